@@ -1,24 +1,26 @@
 """How throughput grows with workers, after start-up.
 
 The first part is SIMULATED: the objective sleeps 5 ms, so many workers fit on a few cores. The second is
-CPU-bound, and compares two workers with two independent processes. `echt-de` has 50 variables and a
-constraint; the others have 1000 variables.
+CPU-bound, and compares two workers with two independent processes. Each figure covers a fixed number of
+evaluations at the start of a run with the default budget, grouping and merging included.
 """
 
 import argparse
 import functools
 import multiprocessing
+import statistics
 import time
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
-from scipy.optimize import NonlinearConstraint
 
 import ccray
 from ccray._actors.session import ray_session
 
-BOUNDS = [(-4, 6)] * 1000
 METHODS = ("auto", "decc-rag", "echt-de")
+Objective = Callable[[np.ndarray], float]
 
 
 def blocks(x: np.ndarray) -> float:
@@ -32,91 +34,89 @@ def asleep(x: np.ndarray) -> float:
     return blocks(x)
 
 
-def busy(x: np.ndarray) -> float:
-    """About 100 microseconds of processor time."""
-    end = time.thread_time() + 1e-4
+def busy(seconds: float, x: np.ndarray) -> float:
+    end = time.thread_time() + seconds
     value = blocks(x)
     while time.thread_time() < end:
         continue
     return value
 
 
-def rates(fun: Callable[..., float], method: str, workers: int, seconds: float) -> tuple[float, float]:
-    """Evaluations per second and seconds per round, from the end of the first round on."""
-    marks: list[tuple[float, int]] = []
+class Pace(NamedTuple):
+    rate: float  # evaluations per second
+    round_seconds: float
+    driver_share: float  # of one core
 
-    def mark(result: object) -> None:
-        marks.append((time.perf_counter(), result.nfev))  # type: ignore[attr-defined]
-        if len(marks) == 2 and limits and workers > 1:  # actors compile once the first round has sized the constraints
-            marks[0] = marks[1]
-        if marks[-1][0] - marks[0][0] > seconds:
+
+def pace(fun: Objective, method: str, dim: int, evals: float, workers: int) -> Pace:
+    """From the end of the first round, which waits for the actors to start."""
+    marks: list[np.ndarray] = []
+
+    def mark(result: Any) -> None:
+        marks.append(np.array([result.nfev, result.nit, time.perf_counter(), time.process_time()]))
+        if result.nfev >= evals:
             raise StopIteration
 
-    limits = [NonlinearConstraint(lambda x: x[0], 0, np.inf)] * (method == "echt-de")
-    budget = 3e6 if workers > 1 or fun is not asleep else 2 * seconds / 0.005
-    ccray.minimize(
-        fun,
-        BOUNDS[:50] if limits else BOUNDS,
-        constraints=limits,
-        method=method,
-        workers=workers,
-        max_evals=budget,
-        seed=1,
-        callback=mark,
-    )
-    elapsed = marks[-1][0] - marks[0][0]
-    return (marks[-1][1] - marks[0][1]) / elapsed, elapsed / (len(marks) - 1)
+    ccray.minimize(fun, [(-4, 6)] * dim, method=method, workers=workers, max_evals=3e6, seed=1, callback=mark)
+    spent, rounds, seconds, processor = marks[-1] - marks[0]
+    return Pace(spent / seconds, seconds / rounds, processor / seconds)
 
 
-def simulated(methods: list[str], counts: list[int], seconds: float) -> None:
-    print("Simulated with a 5 ms sleep: evaluations per second, and the ratio to one worker")
+def warm_rate(fun: Objective, method: str, dim: int, evals: float) -> float:
+    pace(blocks, method, dim, evals, 1)  # loads the kernels
+    return pace(fun, method, dim, evals, 1).rate
+
+
+def simulated(methods: list[str], counts: list[int], evals: float) -> None:
+    print("Simulated with a 5 ms sleep, 1000 variables: evaluations per second, and the ratio to one worker")
     for method in methods:
-        ccray.minimize(blocks, BOUNDS, method=method, workers=1, max_evals=30_000)  # loads the kernels
-        one = rates(asleep, method, 1, 2)[0]
-        many = {count: rates(asleep, method, count, seconds)[0] for count in counts}
-        print(
-            f"  {method:9} 1: {one:.0f}",
-            *(f"  {n}: {rate:.0f} ({rate / one:.1f}x)" for n, rate in many.items()),
-            flush=True,
-        )
+        pace(blocks, method, 1000, evals, 1)
+        one = pace(asleep, method, 1000, 2, 1).rate
+        print(f"  {method:9} 1: {one:.0f}", end="")
+        for count in counts:
+            many = pace(asleep, method, 1000, evals, count)
+            print(f"   {count}: {many.rate:.0f} ({many.rate / one:.1f}x, driver {many.driver_share:.0%} busy)", end="")
+        print(flush=True)
 
 
-def cpu_bound(seconds: float) -> None:
-    print("CPU-bound, 100 us: two workers' throughput as a share of two independent processes'")
-    for method in METHODS:
-        rates(blocks, method, 1, 1)  # compiles
+def cpu_bound(methods: list[str], cost: float, seconds: float, repeats: int) -> None:
+    print(f"CPU-bound, {1e6 * cost:.0f} us: two workers' throughput as a share of two independent processes'")
+    for method in methods:
+        run = functools.partial(busy, cost), method, 50 if method == "echt-de" else 1000, seconds / cost
+        shares = []
         with multiprocessing.get_context("spawn").Pool(2) as pool:
-            apart = sum(rate for rate, _ in pool.map(functools.partial(rates, busy, method, 1), [seconds] * 2))
-        print(
-            f"  {method:9} {rates(busy, method, 2, seconds)[0] / apart:.0%} of {apart:,.0f} a second",
-            flush=True,
-        )
+            for _ in range(repeats):
+                apart = sum(pool.starmap(warm_rate, [run] * 2, chunksize=1))
+                shares.append(pace(*run, 2).rate / apart)
+        each = ", ".join(f"{share:.0%}" for share in shares)
+        print(f"  {method:9} {run[2]} variables: median {statistics.median(shares):.0%} of {each}", flush=True)
 
 
-def coordinator() -> None:
-    print("The coordinator's cost: milliseconds per round on two workers, with an objective that costs next to nothing")
-    import numba
-
+def coordinator(methods: list[str]) -> None:
+    print("Milliseconds per round with an objective that costs next to nothing: in all, and of the driver's time")
     free = numba.njit(lambda x: x[0] * x[0] + x[-1] * x[-2])
-    print(
-        f"  decc-rag  {1e3 * rates(free, 'decc-rag', 2, 3)[1]:.1f}, "
-        f"of which {1e3 * rates(free, 'decc-rag', 1, 1)[1]:.1f} also in one process"
-    )
+    for method in methods:
+        on_ray = pace(free, method, 1000, 1e5 if method == "echt-de" else 1e6, 2)
+        milliseconds = 1e3 * on_ray.round_seconds
+        print(f"  {method:9} {milliseconds:.1f} {milliseconds * on_ray.driver_share:.1f}", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, nargs="*", default=[16, 32])
     parser.add_argument("--methods", nargs="*", default=METHODS)
-    parser.add_argument("--seconds", type=float, default=15)
-    parser.add_argument("--only", choices=["simulated", "cpu"])
+    parser.add_argument("--evals", type=float, default=1e5, help="for each simulated figure")
+    parser.add_argument("--costs", type=float, nargs="*", default=[1e-4, 1e-3], help="CPU-bound, in seconds")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", choices=["simulated", "cpu", "coordinator"])
     given = parser.parse_args()
     with ray_session(None):
-        if given.only != "cpu":
-            simulated(given.methods, given.workers, given.seconds)
-        if given.only != "simulated":
-            cpu_bound(given.seconds / 2)
-            coordinator()
+        if given.only in (None, "simulated"):
+            simulated(given.methods, given.workers, given.evals)
+        for cost in given.costs if given.only in (None, "cpu") else ():
+            cpu_bound(given.methods, cost, 10, given.repeats)
+        if given.only in (None, "coordinator"):
+            coordinator(given.methods)
 
 
 if __name__ == "__main__":

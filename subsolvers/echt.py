@@ -21,6 +21,7 @@ from ccray.subsolvers._state import random_points, scalars
 FEASIBILITY, PENALTY, EPSILON, STOCHASTIC = _HANDLERS = range(4)
 _STRATEGIES, _SCALES, _RATES = 2, 6, 9  # the pools: rand/2 or current-to-rand/1; F 0.4 to 0.9; CR 0.1 to 0.9
 _RECIPES = _STRATEGIES * _SCALES * _RATES
+_TOGETHER = 4  # points that share a pass over the candidates for their nearest, which memory limits
 
 
 class _Member(NamedTuple):
@@ -158,15 +159,24 @@ def _select(m: _Member, points: Array, outputs: Array, span: Array, low: Array, 
     left = 1 - s.progress / s.epsilon_until if s.progress < s.epsilon_until else 0.0
     epsilon = s.first_epsilon * left**s.epsilon_power if s.handler == EPSILON else 0.0  # Eq. 8
     chance = 0.475 - 0.45 * min(s.progress, 1.0) if s.handler == STOCHASTIC else 0.0
-    holders, weights = np.arange(first, first + count), np.empty(span.size)
-    for j in range(span.size):
-        weights[j] = span[j] ** -2
+    holders, nearest = np.arange(first, first + count), np.empty(_TOGETHER, np.int64)
+    own, others, searched = np.empty((count, span.size)), np.empty((_TOGETHER, span.size)), 0
+    weights = 1 / span
     for k in range(total):
-        if not first <= k < first + count:
-            anywhere = s.handler != EPSILON and uniform(m.stream) < 2 * s.progress
-            i = below(m.stream, count) if anywhere else _nearest(points[k], points[first : first + count], weights)
-            if _wins(m.stream, f, v, k, holders[i], epsilon, chance):
-                holders[i] = k
+        if first <= k < first + count:
+            continue
+        if s.handler != EPSILON and uniform(m.stream) < 2 * s.progress:
+            i = below(m.stream, count)
+        else:
+            if not searched:
+                _scale(points[first:], points[first], weights, own)
+            if k >= searched:
+                _scale(points[k:], points[first], weights, others)
+                _find_nearest(others, own, nearest)
+                searched = k + _TOGETHER
+            i = nearest[k - searched]
+        if _wins(m.stream, f, v, k, holders[i], epsilon, chance):
+            holders[i] = k
     for i in range(count):
         if _wins(m.stream, f, v, first + i, total + i, epsilon, chance):
             m.successes[below(m.stream, count)] = m.recipes[i]
@@ -237,13 +247,31 @@ def _wins(stream: Array, f: Array, v: Array, challenger: int, holder: int, epsil
     return v[challenger] < v[holder]
 
 
-@reduction
-def _nearest(point: Array, candidates: Array, weights: Array) -> int:
-    best, shortest = 0, np.inf
+@helper
+def _scale(points: Array, centre: Array, weights: Array, out: Array) -> None:
+    """The first points, in units of the ranges. If they run out, the last is repeated."""
+    for k in range(len(out)):
+        point, row = points[min(k, len(points) - 1)], out[k]
+        for j in range(weights.size):
+            row[j] = (point[j] - centre[j]) * weights[j]
+
+
+@helper
+def _find_nearest(points: Array, candidates: Array, nearest: Array) -> None:
+    shortest = np.inf, np.inf, np.inf, np.inf
     for i in range(len(candidates)):
-        candidate, distance = candidates[i], 0.0
-        for j in range(point.size):
-            distance += weights[j] * (point[j] - candidate[j]) ** 2
-        if distance < shortest:
-            best, shortest = i, distance
-    return best
+        d = _distances(points[0], points[1], points[2], points[3], candidates[i])
+        for k in range(_TOGETHER):
+            nearest[k] = i if i == 0 or d[k] < shortest[k] else nearest[k]
+        shortest = min(d[0], shortest[0]), min(d[1], shortest[1]), min(d[2], shortest[2]), min(d[3], shortest[3])
+
+
+@reduction
+def _distances(p: Array, q: Array, r: Array, s: Array, to: Array) -> tuple[float, float, float, float]:
+    a = b = c = d = 0.0
+    for j in range(to.size):
+        a += (p[j] - to[j]) ** 2
+        b += (q[j] - to[j]) ** 2
+        c += (r[j] - to[j]) ** 2
+        d += (s[j] - to[j]) ** 2
+    return a, b, c, d

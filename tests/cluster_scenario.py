@@ -1,22 +1,21 @@
 """What a user does, from `ray up` to `ray down`, with a worker host lost on the way. Runs beside hosts.py."""
 
-import json
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 from helpers import ROOT, wait_for
 from hosts import ADDRESSES
 
 MODEL = """
-import socket, time
+import os, socket, time
 import ccray
 
 def model(x):
     import physics  # a sibling, which only the head has
 
-    time.sleep(0.001)
+    if not os.path.exists({folder!r} + "/hurry"):
+        time.sleep(0.01)
     if not model.seen:
         model.seen = True
         open({folder!r} + "/seen-" + socket.gethostname(), "w").close()
@@ -49,8 +48,8 @@ def main(folder):
     ray("up", "--yes", "--disable-usage-stats")
     ray("rsync-up", f"{folder}/model/", "~/model/")
     # The run starts while the workers are still being installed, so they have to join it.
-    run = "ccray run model/model.py:problem --method decc-rag --max-evals 3e6 --seed 1 --address auto"
-    first = ray("exec", f"CCRAY_CHECKPOINT_SECONDS=1 {run} --output run", wait=False)
+    run = "ccray run model/model.py:problem --method decc-rag --max-evals 2e5 --seed 1 --address auto"
+    first = ray("exec", f"{run} --output run", wait=False)
     wait_for(lambda: first.poll() is not None or len(list(folder.glob("seen-*"))) == 3, 300)
     assert first.poll() is None
 
@@ -69,16 +68,9 @@ def main(folder):
     intruder += " 2>&1 | grep -qi authentic"
     ssh(ADDRESSES[0], intruder)
     ssh(ADDRESSES[2], "~/ccray-env/bin/ray stop --force")
-
-    def rounds():
-        return json.loads((folder / "node0/run/result.json").read_text())["nit"]
-
-    time.sleep(2)  # until a checkpoint shows where the run stood
-    lost_at = rounds()
-    wait_for(lambda: first.poll() is not None or rounds() > lost_at + 3, 200)
     assert first.poll() is None
-    ssh(ADDRESSES[0], "pkill -INT -f '[b]in/ccray run'")
-    first.wait()
+    (folder / "hurry").touch()
+    assert first.wait(300) == 0
     ray("rsync-down", "~/run/", f"{folder}/fetched/")
     ray("down", "--yes")
 

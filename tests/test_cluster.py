@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import yaml
-from helpers import ROOT, rosenbrock, solve
+from helpers import ROOT, assert_same_run, rosenbrock, solve
 
 import ccray
 
@@ -35,12 +35,4 @@ def test_ray_up_on_three_hosts_and_the_loss_of_one():
         scripts = ROOT / "tests/hosts.py", ROOT / "tests/cluster_scenario.py"
         subprocess.run([*isolate, sys.executable, scripts[0], folder, WHEELS, scripts[1]], check=True, timeout=700)
         remote = ccray.load(Path(folder, "fetched"))
-
-    def stop(result):
-        if result.nit == remote.nit:
-            raise StopIteration
-
-    local = solve(rosenbrock, [(-2, 2)] * 1000, method="decc-rag", max_evals=3e6, callback=stop)
-    assert remote.message.startswith("The run was interrupted") and remote.nit > 4
-    assert remote.history.equals(local.history)
-    assert rosenbrock(remote.x) == remote.fun <= local.fun
+    assert_same_run(solve(rosenbrock, [(-2, 2)] * 1000, method="decc-rag", max_evals=2e5), remote)

@@ -46,6 +46,20 @@ def test_compiled_problems_give_the_same_result(name, dim, method):
     assert_same_run(*(solve(problem, method=method, max_evals=20_000, workers=workers) for workers in (1, 3)))
 
 
+def test_ray_calls_alone_give_the_same_result(monkeypatch):
+    def slow(x):
+        time.sleep(0.003)
+        return rosenbrock(x)
+
+    monkeypatch.setenv("CCRAY_DIRECT_LINES", "0")
+    options = {"method": "decc", "max_evals": 600}
+    assert_same_run(solve(rosenbrock, box(1000), **options), solve(slow, box(1000), workers=2, **options))
+
+
+def test_a_context_that_goes_through_the_object_store_gives_the_same_result():
+    assert_same_run(*(solve(sphere, box(12_000), method="decc", max_evals=4000, workers=n) for n in (1, 2)))
+
+
 def test_echt_populations_have_an_actor_each(tmp_path):
     constraint = Logged(lambda x: float(x.sum()), tmp_path / "calls")
     options = {"method": "echt-de", "max_evals": 4321}
@@ -73,8 +87,8 @@ def test_a_slow_objective_is_spread_over_all_workers(method, tmp_path):
     assert len(logged.processes()) == 5 and len(logged.calls()) == 700
 
 
-@pytest.mark.parametrize(("method", "delay"), [("decc-rag", 0), ("echt-de", 0), ("sansde", 0.003)])
-def test_a_killed_actor_changes_nothing(method, delay, tmp_path):
+@pytest.mark.parametrize(("method", "delay", "workers"), [("decc-rag", 0, 2), ("echt-de", 0, 4), ("sansde", 0.003, 2)])
+def test_a_killed_actor_changes_nothing(method, delay, workers, tmp_path):
     log, marker = tmp_path / "calls", tmp_path / "died"
 
     def dies_once(x):
@@ -83,7 +97,7 @@ def test_a_killed_actor_changes_nothing(method, delay, tmp_path):
             os._exit(1)
         return sphere(x)
 
-    survived = solve(Logged(dies_once, log, delay), box(16), method=method, max_evals=1500, workers=2)
+    survived = solve(Logged(dies_once, log, delay), box(16), method=method, max_evals=1500, workers=workers)
     assert marker.exists()
     assert_same_run(solve(sphere, box(16), method=method, max_evals=1500), survived)
 

@@ -8,21 +8,29 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ccray._actors.pool import MOST_ATTEMPTS, Actor, Pool, WorkersLost
+from ccray._actors.link import Link
+from ccray._actors.pool import MOST_ATTEMPTS, Pool, WorkersLost
 from ccray._actors.spread import Batch, pack
-from ccray._evaluation.turn import Outcome
+from ccray._actors.worker import request
+from ccray._evaluation.turn import Outcome, Piece
 from ccray._evaluation.watch import Watch
 
-_PIECE_SECONDS = 0.15  # so that a slow point holds up few others
+_LONGEST_PIECE = 0.15  # seconds, so that a slow point holds up few others
+_SHORTEST_PIECE = 0.001  # seconds, below which a message costs more than it saves
+_SHORT_PIECE = 0.015  # seconds, of which a message costs a small part
+_REMEMBERED_SECONDS = 0.2  # of work, in the estimate of an evaluation's cost
 
 
 @dataclass(eq=False)
 class Errand:
-    send: Callable[[Any], Any]  # given an actor's handle, makes the call
+    name: str  # of the worker's method, which gets the seconds left and then the arguments
+    arguments: tuple[Any, ...]
     deliver: Callable[[Any], None]
+    stored: Any = None  # a last argument, from the object store
     home: int = 0  # the actor that it prefers
     points: int = 0
     attempts: int = 0
+    began: float = 0.0
 
 
 class Dispatcher:
@@ -32,17 +40,21 @@ class Dispatcher:
         self.errands: collections.deque[Errand] = collections.deque()
         self.batches: list[Batch] = []
         self.running: set[Errand] = set()
+        self.feeding = 0  # turns whose batches are being spread
         self.cost = 0.0  # seconds per evaluation, lately
+        self._seconds = self._evaluations = 0.0
         self.halted = False  # some work was cut short, so the rest is pointless
 
     def seconds_left(self) -> float:
         return self._watch.deadline - time.monotonic()
 
-    def note(self, outcome: Outcome) -> None:
-        self.halted |= outcome.halted
-        if outcome.spent:
-            latest = outcome.seconds / outcome.spent
-            self.cost = (self.cost + latest) / 2 if self.cost else latest
+    def note(self, work: Outcome | Piece) -> None:
+        self.halted |= work.halted
+        if work.spent:
+            self._seconds, self._evaluations = self._seconds + work.seconds, self._evaluations + work.spent
+            self.cost = self._seconds / self._evaluations
+            kept = min(1.0, max(_REMEMBERED_SECONDS / max(self._seconds, 1e-9), 1 / self._evaluations))
+            self._seconds, self._evaluations = kept * self._seconds, kept * self._evaluations
 
     def hand_out(self) -> None:
         idle = self._pool.idle()
@@ -51,40 +63,45 @@ class Dispatcher:
             idle.remove(actor := home if home in idle else idle[0])
             self._start(errand, actor)
 
-    def _start(self, errand: Errand, actor: Actor) -> None:
-        def deliver(result: Any) -> None:
+    def _start(self, errand: Errand, actor: Link) -> None:
+        def deliver(reply: bytes) -> None:
             self.running.discard(errand)
-            errand.deliver(result)
+            errand.deliver(pickle.loads(reply))
 
         def retry() -> None:
             self.running.discard(errand)
             self.errands.appendleft(errand)
             count_attempt(errand.attempts)
 
-        errand.attempts += 1
+        errand.attempts, errand.began = errand.attempts + 1, time.monotonic()
         self.running.add(errand)
-        self._pool.call(actor, errand.send(actor.handle), deliver, retry)
+        actor.ask(request(errand.name, self.seconds_left(), *errand.arguments), errand.stored, deliver, retry)
 
     def _next_piece(self, idle: int) -> Errand | None:
         self.batches = [batch for batch in self.batches if batch.sent < len(batch.points)]
         if not self.batches:
             return None
-        waiting = sum(len(batch.points) - batch.sent for batch in self.batches)
-        fair = (waiting + sum(errand.points for errand in self.running)) / max(len(self._pool.ready()), 1)
-        size = math.ceil(min(waiting / idle, fair, _PIECE_SECONDS / max(self.cost, 1e-9)) / self._step) * self._step
         batch = min(self.batches, key=lambda batch: len(batch.points))  # a small one holds up a whole turn
+        size = math.ceil(self._piece_size(idle) / self._step) * self._step
         start, points = batch.sent, batch.points[batch.sent : batch.sent + size]
         batch.sent += len(points)
-        parcels = pack(points)
 
-        def deliver(reply: bytes) -> None:
-            self.note(outcome := pickle.loads(reply))
-            batch.pieces.put((start, outcome))
+        def deliver(piece: Piece) -> None:
+            self.note(piece)
+            batch.pieces.put((start, piece))
 
-        def send(handle: Any) -> Any:
-            return handle.measure.remote(self._pool.sizes, self.seconds_left(), *parcels)
+        return Errand("measure", (self._pool.sizes, pack(points)), deliver, points=len(points))
 
-        return Errand(send, deliver, points=len(points))
+    def _piece_size(self, idle: int) -> float:
+        """So that the workers would finish together. While several turns feed them, pieces are shorter: a turn
+        can then go on while others' points are still waiting, and no worker has to wait for the driver."""
+        cost, now = max(self.cost, 1e-9), time.monotonic()
+        waiting = sum(len(batch.points) - batch.sent for batch in self.batches)
+        unfinished = sum(max(errand.points - (now - errand.began) / cost, 0) for errand in self.running)
+        level = (waiting + unfinished) / max(len(self._pool.ready()), 1)
+        if self.feeding > 1:
+            level = max(level / 2, _SHORT_PIECE / cost)
+        return min(max(min(waiting / idle, level), _SHORTEST_PIECE / cost), _LONGEST_PIECE / cost)
 
 
 def count_attempt(attempts: int) -> None:

@@ -14,9 +14,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import ray
+from ray import cloudpickle
 
-from ccray._actors import parcels, relay
+from ccray._actors import relay
 from ccray._actors.dispatch import Dispatcher, Errand, count_attempt
+from ccray._actors.link import INLINE_BYTES
 from ccray._actors.pool import Pool, WorkersLost
 from ccray._actors.session import ray_session
 from ccray._actors.spread import Batch, RemoteSource
@@ -29,10 +31,12 @@ from ccray._types import Array
 from ccray.subsolvers._protocol import Ensemble
 
 _SLOW_EVALUATION = 2e-3  # seconds; from here on every turn is spread
-_SLOW_BATCH = 8e-3  # seconds; from here on a turn is spread if workers would otherwise be idle
-_LONG_TURN = 0.5  # seconds
+_WORTH_WATCHING = 0.1  # seconds; from here on even a serial job is, so that checkpoints see each evaluation
+_SLOW_BATCH = 4e-3  # seconds; from here on a turn is spread if workers would otherwise be idle
+_LONG_TURN = 0.05  # seconds
 _GRACE = 0.5  # seconds that busy actors get to hand in their work after a stop
 _THREADS = 64
+_MEMBERS = 4  # of an ensemble
 
 
 class RayExecutor:
@@ -61,10 +65,7 @@ class RayExecutor:
 
     def survey(self, x: Array) -> Survey | None:
         results: list[Any] = []
-        dispatcher = self._dispatcher
-        dispatcher.errands.append(
-            Errand(lambda handle: handle.survey.remote(x, dispatcher.seconds_left()), results.append)
-        )
+        self._dispatcher.errands.append(Errand("survey", (x,), results.append))
         self._work_until(lambda: bool(results))
         if results and isinstance(results[0], BaseException):
             raise results[0]
@@ -78,7 +79,7 @@ class RayExecutor:
         if self._abandoned:
             return outcomes
         spread = [self._should_spread(turn, len(turns)) for turn in turns]
-        shared = ray.put(context) if context.x.nbytes > parcels.PARCEL_BYTES and not all(spread) else context
+        shared = ray.put(context) if context.x.nbytes > INLINE_BYTES and not all(spread) else context
         if not any(spread) and self._should_relay(turns):
             outcomes = self._relay(turns, shared)
         else:
@@ -86,7 +87,8 @@ class RayExecutor:
             for k, turn in enumerate(turns):
                 if spread[k]:
                     futures[k] = self._threads.submit(self._take_spread, turn, context, journals[k])
-                    futures[k].add_done_callback(self._wake)
+                    self._dispatcher.feeding += 1
+                    futures[k].add_done_callback(lambda _: self._pool.events.post(self._one_fewer_feeding))
             for bundle in self._bundles({k: turn for k, turn in enumerate(turns) if not spread[k]}):
                 self._queue(bundle, shared, outcomes.__setitem__)
             self._work_until(lambda: all(futures[k].done() if spread[k] else outcomes[k] for k in range(len(turns))))
@@ -100,11 +102,16 @@ class RayExecutor:
 
     def _should_spread(self, turn: Turn, turns: int) -> bool:
         workers, cost = len(self._pool.ready()), self._dispatcher.cost
+        if getattr(turn.job, "serial", False):
+            return cost >= _WORTH_WATCHING
         if cost >= _SLOW_EVALUATION:
             return True
-        if isinstance(turn.job, Ensemble) and workers <= 4 * turns:
-            return False
-        return workers > turns and cost * self._batch_sizes.get(turn.seed, min(turn.limit, 50)) >= _SLOW_BATCH
+        batch = min(turn.limit, 50)
+        if isinstance(turn.job, Ensemble):
+            if workers // (_MEMBERS * turns) == 1:
+                return False
+            batch = _MEMBERS * turn.job.offspring_count()
+        return workers > turns and cost * self._batch_sizes.get(turn.seed, batch) >= _SLOW_BATCH
 
     def _should_relay(self, turns: list[Turn]) -> bool:
         ensembles = all(isinstance(turn.job, Ensemble) and turn.replay is None for turn in turns)
@@ -125,17 +132,16 @@ class RayExecutor:
         return bundles
 
     def _queue(self, turns: dict[int, Turn], context: Any, store: Callable[[int, Outcome], None]) -> None:
-        dispatcher, packed = self._dispatcher, parcels.pack(list(turns.values()))
+        dispatcher, packed = self._dispatcher, cloudpickle.dumps(list(turns.values()))
 
-        def deliver(reply: bytes) -> None:
-            for k, outcome in zip(turns, parcels.unpack([reply]), strict=False):
+        def deliver(outcomes: list[Outcome]) -> None:
+            for k, outcome in zip(turns, outcomes, strict=False):
                 dispatcher.note(outcome)
                 store(k, outcome)
 
-        def send(handle: Any) -> Any:
-            return handle.take.remote(context, dispatcher.seconds_left(), *packed)
-
-        dispatcher.errands.append(Errand(send, deliver, home=next(iter(turns.values())).seed[-1] - 1))
+        arguments, stored = ((packed, context), None) if isinstance(context, Context) else ((packed,), context)
+        home = next(iter(turns.values())).seed[-1] - 1
+        dispatcher.errands.append(Errand("turns", arguments, deliver, stored, home))
         dispatcher.hand_out()
 
     def _take_spread(self, turn: Turn, context: Context, journal: list[Array]) -> Outcome:
@@ -147,7 +153,7 @@ class RayExecutor:
             rows, problem = self._task.rows(context.sizes), self._task.problem
             gate = Gate(problem, rows, skip_errors=self._task.skip_errors, watch=Watch(), source=source)
         outcome = gate.take(turn, context, journal)
-        source.settle(outcome, turn.indices)
+        source.settle(outcome, gate)
         self._gates.append((gate, source))
         self._dispatcher.halted |= outcome.halted
         return outcome
@@ -157,7 +163,7 @@ class RayExecutor:
             self._waiting.add(batch)
             if self._abandoned:
                 batch.pieces.put(None)
-        self._pool.post(lambda: self._dispatcher.batches.append(batch))
+        self._pool.events.post(lambda: self._dispatcher.batches.append(batch))
 
     def _relay(self, turns: list[Turn], shared: Any) -> list[Outcome | None]:
         turns = list(turns)
@@ -180,7 +186,7 @@ class RayExecutor:
         return [None] * len(turns)
 
     def _attempt_relay(self, turns: list[Turn], shared: Any) -> list[Outcome | None]:
-        handles = itertools.cycle([actor.handle for actor in self._pool.idle()])
+        handles = itertools.cycle([actor.released() for actor in self._pool.idle()])
         graphs = [relay.Graph(turn, shared, handles, time.time() + self._dispatcher.seconds_left()) for turn in turns]
         futures = [future for graph in graphs for future in graph.futures]
         for future in futures:
@@ -191,8 +197,11 @@ class RayExecutor:
             self._dispatcher.note(outcome)
         return outcomes
 
+    def _one_fewer_feeding(self) -> None:
+        self._dispatcher.feeding -= 1
+
     def _wake(self, _: Any) -> None:
-        self._pool.post(lambda: None)
+        self._pool.events.post(lambda: None)
 
     def _work_until(
         self, finished: Callable[[], bool], attempts: int = 0, *, relaying: bool = False, sizes: list[int] | None = None

@@ -3,20 +3,20 @@
 import collections
 import logging
 import math
-import queue
+import os
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import ray
+from ray.util import client
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ccray._actors import shipping
-from ccray._actors.worker import Worker
+from ccray._actors.events import Events
+from ccray._actors.link import Link
+from ccray._actors.worker import Worker, request
 from ccray._evaluation.watch import Watch
 
-LOST = (ray.exceptions.RayActorError, ray.exceptions.ObjectLostError, ray.exceptions.ActorUnschedulableError)
 MOST_ATTEMPTS = 4
 _NODE_CHECK_SECONDS = 2.0
 _STRAGGLER_SECONDS = 60.0  # how long the first round waits for the last actors once one is ready
@@ -27,47 +27,30 @@ class WorkersLost(Exception):
     pass
 
 
-@dataclass(eq=False)
-class Actor:
-    handle: Any
-    node: str
-    idle: bool = False
-    ready: bool = False
-
-
 class Pool:
-    """All of its state changes on the driver's thread, in `pump`. Other threads only `post`."""
+    """All of its state changes on the driver's thread, in `pump`. Other threads only post to `events`."""
 
     def __init__(self, payload: bytes, count: int, environment: dict[str, str], watch: Watch) -> None:
         self._count, self._watch = count, watch
-        self._setup = ray.put(shipping.gather()), ray.put(payload), environment
-        self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._setup = ray.put(shipping.gather()), ray.put(payload), environment, _lines_allowed()
         self._checked = -math.inf
         self._failed_starts = 0
         self._warned = False
+        self.events = Events()
         self.sizes: list[int] | None = None
-        self.actors: list[Actor] = []
+        self.actors: list[Link] = []
 
-    def idle(self) -> list[Actor]:
+    def idle(self) -> list[Link]:
         return [actor for actor in self.actors if actor.idle]
 
-    def ready(self) -> list[Actor]:
+    def ready(self) -> list[Link]:
         return [actor for actor in self.actors if actor.ready]
-
-    def post(self, event: Callable[[], None]) -> None:
-        self._events.put(event)
 
     def pump(self, wait: float = 0.05) -> None:
         """Handles the events that have arrived, waiting a little for the first."""
         if time.monotonic() - self._checked > _NODE_CHECK_SECONDS and not self._watch.due():
             self._follow_nodes()
-        while True:
-            try:
-                event = self._events.get(timeout=wait) if wait else self._events.get_nowait()
-            except queue.Empty:
-                return
-            event()
-            wait = 0
+        self.events.handle(wait)
 
     def wait_until_started(self) -> None:
         since = time.monotonic()
@@ -78,46 +61,30 @@ class Pool:
                 return
             self.pump()
 
-    def call(self, actor: Actor, reference: Any, on_result: Callable[[Any], None], on_loss: Callable[[], None]) -> None:
-        """Marks the actor busy until `reference` resolves."""
-
-        def settle(future: Any) -> None:
-            try:
-                result = future.result()
-            except LOST:
-                self._lose(actor)
-                on_loss()
-            else:
-                actor.idle = actor.ready = True
-                on_result(result)
-
-        actor.idle = False
-        reference.future().add_done_callback(lambda future: self.post(lambda: settle(future)))
-
     def prepare(self, sizes: list[int]) -> None:
         """Has every actor compile as soon as the constraints' sizes are known, not inside its first errand."""
         if self.sizes is None:
             self.sizes = sizes
-            for actor in self.idle():
-                actor.ready = False
-                self.call(actor, actor.handle.prepare.remote(sizes), lambda _: None, lambda: None)
+            self._call_on_idle_actors(request("prepare", sizes))
             self.wait_until_started()
 
     def check_idle_actors(self) -> None:
         """They may be on a node that has just died, and must not use up a turn's retries."""
+        self._call_on_idle_actors(request("ping"))
+
+    def _call_on_idle_actors(self, message: bytes) -> None:
         for actor in self.idle():
             actor.ready = False
-            self.call(actor, actor.handle.ping.remote(), lambda _: None, lambda: None)
+            actor.ask(message, None, lambda _: None, lambda: None)
 
-    def _lose(self, actor: Actor) -> None:
-        if actor in self.actors:
-            self._remove(actor)
-            self._checked = -math.inf
-            self.check_idle_actors()
+    def _lose(self, actor: Link) -> None:
+        self._remove(actor)
+        self._checked = -math.inf
+        self.check_idle_actors()
 
-    def _remove(self, actor: Actor) -> None:
+    def _remove(self, actor: Link) -> None:
         self.actors.remove(actor)
-        ray.kill(actor.handle)
+        actor.close()
 
     def _follow_nodes(self) -> None:
         self._checked = time.monotonic()
@@ -145,16 +112,18 @@ class Pool:
             self._start(node)
 
     def _start(self, node: str) -> None:
+        def started(reply: Any) -> None:
+            self._failed_starts = 0
+            if isinstance(reply, Exception):
+                raise reply
+            if reply:
+                actor.connect(reply)
+
         # Not soft: for a node that has only just joined, Ray would quietly choose another. This fails, and is retried.
         placement = NodeAffinitySchedulingStrategy(node, soft=False)
-        actor = Actor(Worker.options(scheduling_strategy=placement).remote(), node)  # type: ignore[attr-defined]
-        self.actors.append(actor)
-        self.call(actor, actor.handle.load.remote(*self._setup, self.sizes), self._started, self._failed_to_start)
-
-    def _started(self, error: Exception | None) -> None:
-        self._failed_starts = 0
-        if error:
-            raise error
+        handle = Worker.options(scheduling_strategy=placement).remote()  # type: ignore[attr-defined]
+        self.actors.append(actor := Link(handle, node, self.events, self._lose))
+        actor.call(handle.load.remote(*self._setup, self.sizes), started, self._failed_to_start)
 
     def _failed_to_start(self) -> None:
         self._failed_starts += 1
@@ -168,3 +137,10 @@ class Pool:
     def close(self) -> None:
         for actor in list(self.actors):
             self._remove(actor)
+        self.events.close()
+
+
+def _lines_allowed() -> bool:
+    """A line would bypass Ray's encryption, and a Ray Client is outside the cluster's network."""
+    encrypted = os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true")
+    return os.environ.get("CCRAY_DIRECT_LINES") != "0" and not encrypted and not client.ray.is_connected()

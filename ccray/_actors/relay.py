@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ray
 
-from ccray._actors.pool import LOST
+from ccray._actors.link import LOST
 from ccray._evaluation.interpreted import Halted
 from ccray._evaluation.kernel import better
 from ccray._evaluation.turn import OneOff, Outcome, Turn

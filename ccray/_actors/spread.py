@@ -4,40 +4,45 @@ The turn itself then runs in a thread of the driver, behind a gate whose source 
 """
 
 import queue
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ccray._actors import parcels
+from ccray._evaluation.gate import Gate
 from ccray._evaluation.interpreted import Failures, Halted
 from ccray._evaluation.kernel import better
-from ccray._evaluation.turn import Context, Found, OneOff, Outcome, Turn
-from ccray._types import Array, State
+from ccray._evaluation.turn import Found, Outcome, Piece
+from ccray._types import Array
+
+_WORTH_PACKING = 60_000  # bytes
 
 
-def pack(points: Array) -> list[bytes]:
-    """Rows travel as their differences from the first, which for probes is very little."""
-    differs = points.view(np.int64) != points[0].view(np.int64)
-    return parcels.pack((points[0], len(points), np.packbits(differs), points[differs]))
+class _Differences(NamedTuple):
+    """Rows as their differences from the first, which for probes or a group's points is very little."""
+
+    first: Array
+    rows: int
+    changed: Array  # a mask, as bits
+    values: Array
+
+    def points(self) -> Array:
+        points = np.tile(self.first, (self.rows, 1))
+        points[np.unpackbits(self.changed, count=points.size).reshape(points.shape).view(bool)] = self.values
+        return points
 
 
-class Measure(OneOff):
-    """The job that evaluates a packed piece of a batch."""
+def pack(points: Array) -> Array | _Differences:
+    bits = points.view(np.int64)
+    if points.nbytes < _WORTH_PACKING or 4 * np.count_nonzero(bits[-1] != bits[0]) > bits[0].size:
+        return points
+    differs = bits != bits[0]
+    return _Differences(points[0], len(points), np.packbits(differs), points[differs])
 
-    def __init__(self, packed: Sequence[bytes]) -> None:
-        first, count, changed, values = parcels.unpack(packed)
-        self._points = points = np.tile(first, (count, 1))
-        points[np.unpackbits(changed, count=points.size).reshape(points.shape).view(bool)] = values
 
-    def as_turn(self, sizes: list[int]) -> tuple[Turn, Context]:
-        count, dim = self._points.shape
-        context = Context(self._points[0], np.full(1 + sum(sizes), np.nan), sizes)
-        return Turn(self, None, np.arange(dim), count, count), context
-
-    def start(self, gate: Any, rng: np.random.Generator) -> State:
-        return {"outputs": gate.measure(self._points)}
+def unpack(packed: Array | _Differences) -> Array:
+    return packed.points() if isinstance(packed, _Differences) else packed
 
 
 @dataclass(eq=False)
@@ -46,7 +51,7 @@ class Batch:
 
     points: Array
     sent: int = 0
-    pieces: "queue.SimpleQueue[tuple[int, Outcome] | None]" = field(default_factory=queue.SimpleQueue)
+    pieces: "queue.SimpleQueue[tuple[int, Piece] | None]" = field(default_factory=queue.SimpleQueue)
 
 
 class RemoteSource:
@@ -54,29 +59,30 @@ class RemoteSource:
 
     def __init__(self, submit: Callable[[Batch], None]) -> None:
         self._submit = submit
-        self.uncounted: list[Outcome] = []  # pieces that were evaluated, but not in order, when the turn halted
+        self._uncounted: list[tuple[Array, Array]] = []  # points and outputs that were out of order at a halt
 
     def fill(self, points: Array, outputs: Array, failures: Failures) -> Iterator[int]:
         self._submit(batch := Batch(points))
-        arrived: dict[int, Outcome] = {}
+        arrived: dict[int, Piece] = {}
         done = 0
-        while done < len(points) and (piece := batch.pieces.get()):
-            arrived[piece[0]] = piece[1]
+        while done < len(points) and (message := batch.pieces.get()):
+            arrived[message[0]] = message[1]
             while done in arrived and not arrived[done].halted:
-                outcome = arrived.pop(done)
-                outputs[done : done + outcome.spent] = outcome.state["outputs"]
-                failures.note(outcome.first_failure)
-                done += outcome.spent
+                piece = arrived.pop(done)
+                outputs[done : done + piece.spent] = piece.outputs
+                failures.note(piece.first_failure)
+                done += piece.spent
                 yield done
         if done < len(points):
-            self.uncounted = [arrived[start] for start in sorted(arrived)]
-            raise next((outcome.error for outcome in self.uncounted if outcome.error), Halted())
+            left = sorted(arrived.items())
+            self._uncounted = [pair for k, piece in left for pair in zip(points[k:], piece.outputs, strict=False)]
+            raise next((piece.error for _, piece in left if piece.error), Halted())
 
-    def settle(self, outcome: Outcome, indices: Array) -> None:
-        """Adds the uncounted pieces to a halted turn's count and best point."""
-        for piece in self.uncounted:
-            outcome.spent += piece.spent
-            outcome.nans += piece.nans
-            if better(*piece.best.key, *outcome.best.key):
-                outcome.best = Found(piece.best.key, piece.best.part[indices], piece.best.outputs)
-        self.uncounted = []
+    def settle(self, outcome: Outcome, gate: Gate) -> None:
+        """Adds the uncounted points to a halted turn's count and best point."""
+        for point, outputs in self._uncounted:
+            outcome.spent += 1
+            outcome.nans += int(np.isnan(outputs).any())
+            if better(*(key := gate.best_key(outputs)), *outcome.best.key):
+                outcome.best = Found(key, point[gate.indices], outputs)
+        self._uncounted = []

@@ -3,19 +3,27 @@
 Numba is imported only inside methods, so that its thread count can be set first.
 """
 
+import contextlib
 import os
 import pickle
+import threading
 import time
+from concurrent.futures import Future
 from typing import Any
 
 import ray
 from ray import cloudpickle
 
-from ccray._actors import parcels
+from ccray._actors import line
 from ccray._actors.shipping import Code
 from ccray._errors import InputError
 from ccray._evaluation.watch import Watch
 from ccray._threads import ONE_THREAD
+
+
+def request(name: str, *arguments: Any) -> bytes:
+    """Asks `Worker.answer` for its method `_name`."""
+    return pickle.dumps((name, arguments), pickle.HIGHEST_PROTOCOL)
 
 
 @ray.remote(num_cpus=0, concurrency_groups={"control": 1})
@@ -24,9 +32,12 @@ class Worker:
 
     def __init__(self) -> None:
         self._watch = Watch()
+        self._line: Future[line.Line | None] = Future()
 
-    def load(self, code: Code, payload: bytes, environment: dict[str, str], sizes: list[int] | None) -> Any:
-        """Returns an exception if the problem cannot be set up here."""
+    def load(
+        self, code: Code, payload: bytes, environment: dict[str, str], direct: bool, sizes: list[int] | None
+    ) -> Any:
+        """Returns an exception if the problem cannot be set up here; otherwise any invitation to its line."""
         os.environ.update(environment | ONE_THREAD)
         self._code_folder = code.install()
         from threadpoolctl import threadpool_limits
@@ -45,35 +56,64 @@ class Worker:
         if sizes is not None:
             self._evaluator.prepare(sizes)
         threadpool_limits(1)
-        return None
+        return self._listen() if direct else None
 
-    def prepare(self, sizes: list[int]) -> None:
-        self._evaluator.prepare(sizes)
+    def _listen(self) -> line.Invitation | None:
+        try:
+            invitation, accept = line.listen(ray.util.get_node_ip_address())
+        except OSError:  # the node's address is not one of its own interfaces
+            return None
+        threading.Thread(target=lambda: self._line.set_result(accept()), daemon=True).start()
+        return invitation
 
-    def ping(self) -> None:
-        return
+    def serve(self) -> None:
+        """Answers the line until an empty message comes, or the driver is gone."""
+        connection = self._line.result()
+        assert connection
+        with contextlib.suppress(ConnectionError):
+            while message := connection.receive():
+                connection.send(self.answer(None, message))
+
+    def answer(self, stored: Any, *parcels: bytes | bytearray) -> bytes:
+        name, arguments = pickle.loads(b"".join(parcels))
+        return getattr(self, f"_{name}")(*arguments, *([] if stored is None else [stored]))
 
     @ray.method(concurrency_group="control")
     def halt(self) -> None:
         self._watch.stopped = True
 
-    def survey(self, x: Any, seconds: float) -> Any:
+    def _prepare(self, sizes: list[int]) -> bytes:
+        self._evaluator.prepare(sizes)
+        return b""
+
+    def _ping(self) -> bytes:
+        return b""
+
+    def _survey(self, seconds: float, x: Any) -> bytes:
         from ccray._evaluation.pickling import CarriedError
 
         self._watch.deadline = time.monotonic() + seconds
         try:
-            return self._evaluator.survey(x)
+            return pickle.dumps(self._evaluator.survey(x))
         except Exception as error:
-            return CarriedError(error)
+            return pickle.dumps(CarriedError(error))
 
-    def take(self, context: Any, seconds: float, *packed: bytes) -> bytes:
-        """Several turns, one after another. After one that is cut short, the rest are not begun."""
+    def _turns(self, seconds: float, turns: bytes, context: Any) -> bytes:
+        """One after another. After one that is cut short, the rest are not begun."""
         end, outcomes = time.monotonic() + seconds, []
-        for turn in parcels.unpack(packed):
+        for turn in pickle.loads(turns):
             outcomes.append(self._take(turn, context, end - time.monotonic()))
             if outcomes[-1].halted:
                 break
         return cloudpickle.dumps(outcomes)
+
+    def _measure(self, seconds: float, sizes: list[int], packed: Any) -> bytes:
+        from ccray._actors.spread import unpack
+        from ccray._evaluation.pickling import CarriedError
+
+        self._watch.deadline = time.monotonic() + seconds
+        piece = self._evaluator.prepare(sizes).compute(unpack(packed))
+        return pickle.dumps(piece._replace(error=CarriedError(piece.error)) if piece.error else piece)
 
     def _take(self, turn: Any, context: Any, seconds: float) -> Any:
         from ccray._evaluation.pickling import CarriedError
@@ -82,15 +122,6 @@ class Worker:
         outcome = self._evaluator.prepare(context.sizes).take(turn, context)
         outcome.error = outcome.error and CarriedError(outcome.error)
         return outcome
-
-    def measure(self, sizes: list[int], seconds: float, *packed: bytes) -> bytes:
-        """This call is made so often that plain pickles, with nothing needless in them, are worth while."""
-        from ccray._actors.spread import Measure
-
-        turn, context = Measure(packed).as_turn(sizes)
-        outcome = self._take(turn, context, seconds)
-        outcome.leader, outcome.shift, outcome.journal = outcome.best, outcome.shift[:0], None
-        return pickle.dumps(outcome)
 
     @ray.method(num_returns=3)
     def generation(self, turn: Any, context: Any, end: float, member: Any, *offspring: Any) -> Any:

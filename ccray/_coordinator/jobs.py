@@ -43,6 +43,7 @@ class Merge(OneOff):
 
     improvements: list[Improvement]
     first_outputs: Array
+    serial = True
 
     @staticmethod
     def reserve(turns: int) -> int:

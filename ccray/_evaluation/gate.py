@@ -1,5 +1,6 @@
 """The Python half of the gate, and the one function that takes a turn."""
 
+import contextlib
 import ctypes
 import math
 import time
@@ -13,7 +14,7 @@ from ccray._evaluation import kernel
 from ccray._evaluation.interpreted import Failures, Halted, Source
 from ccray._evaluation.kernel import BEST, FAILED, FLOOR, LEADER, POLL
 from ccray._evaluation.layout import Layout
-from ccray._evaluation.turn import WORST, Context, Found, Key, Outcome, Turn
+from ccray._evaluation.turn import WORST, Context, Found, Key, Outcome, Piece, Turn
 from ccray._evaluation.watch import Watch
 from ccray._model.constraints import Rows
 from ccray._model.inputs import as_number
@@ -49,6 +50,7 @@ class Gate:
             self._status["term_adapter"] = _address(self._term_callback)
         self._shared_x = read_only(memory.x)
         self._context_x: Array | None = None
+        self._no_context = Context(problem.lower.copy(), np.full(1 + rows.count, np.nan), rows.sizes)
         self._poll_every, self._polled, self._pulsed = 1, time.monotonic(), 0.0
         self.handle = memory.handle
         self.handle[[ENTRY, DATA]] = kernel.entry_point().address, self._pinned.address
@@ -92,6 +94,17 @@ class Gate:
             batches=int(status["batches"]),
         )
 
+    def compute(self, points: Array) -> Piece:
+        """Evaluates whole points for a turn that is taken elsewhere."""
+        began, outputs = jit.working_clock(), np.empty((len(points), 1 + self.rows.count))
+        if self._context_x is not self._no_context.x:
+            self._begin(Turn(None, None, np.arange(self.dim), 0, 0), self._no_context, [])
+        self._open(len(points), len(points), None, [])
+        with contextlib.suppress(Halted):
+            self._enter(self._checked(points), _NO_INTEGERS, _NO_REALS, len(points), outputs)
+        seconds = max(jit.working_clock() - began, 0.0)
+        return Piece(outputs[: self.spent], self._halted, self._error, self._failures.first, seconds)
+
     def _begin(self, turn: Turn, context: Context, journal: list[Array]) -> Key:
         memory, status, indices = self._memory, self._status, turn.indices
         kernel.aim(self._pinned.address, read_only(context.x), read_only(indices), context.x is not self._context_x)
@@ -103,17 +116,21 @@ class Gate:
         memory.lower[: indices.size], memory.upper[: indices.size] = self.lower, self.upper
         if context.prices is not None:
             memory.limits[FLOOR:] = context.prices
-        status["priced"], status["target"], status["explain"] = context.prices is not None, turn.target, True
+        status["priced"], status["target"] = context.prices is not None, turn.target
         status["nans"] = status["traced"] = status["batches"] = 0
-        self.handle[SPENT:] = 0, turn.allowance, turn.limit
         start = self.key(self.outputs)
         self.value = start[1]
         memory.keys[:] = start, WORST
         memory.kept[LEADER], memory.kept[BEST] = self.outputs, np.nan
+        self._open(turn.allowance, turn.limit, turn.replay, journal)
+        return start
+
+    def _open(self, allowance: int, limit: int, replay: Array | None, journal: list[Array]) -> None:
+        self.handle[SPENT:] = 0, allowance, limit
+        self._status["explain"] = True
         self._failures, self._halted = Failures(self._skip_errors), False
         self._error: BaseException | None = None
-        self._replay, self.journal, self._journalled = turn.replay, journal, 0
-        return start
+        self._replay, self.journal, self._journalled = replay, journal, 0
 
     @property
     def open(self) -> bool:
@@ -134,6 +151,10 @@ class Gate:
     def key(self, outputs: Array) -> Key:
         """Where a point ranks as a candidate for the context."""
         return kernel.score(outputs, self._memory.limits, self._status["priced"])[:2]
+
+    def best_key(self, outputs: Array) -> Key:
+        """Where it ranks as the run's result."""
+        return kernel.score(outputs, self._memory.limits, False)[2:]
 
     def leader(self) -> tuple[Array, float]:
         return self._memory.parts[LEADER, : self.x.size].copy(), float(self._memory.keys[LEADER, 1])

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,8 @@ class Context(NamedTuple):
 
 class OneOff(ABC):
     """A job that keeps nothing between turns: `start` does it all and returns its findings."""
+
+    serial: ClassVar[bool] = False  # it evaluates one point at a time
 
     @abstractmethod
     def start(self, gate: Any, rng: np.random.Generator) -> State: ...
@@ -71,3 +73,17 @@ class Outcome:
     first_failure: str | None = None
     seconds: float = 0.0
     batches: float = 1
+
+
+class Piece(NamedTuple):
+    """The outputs of some points of a batch, for a gate in another process to count and rank."""
+
+    outputs: Array  # fewer rows than points, if halted
+    halted: bool
+    error: BaseException | None
+    first_failure: str | None
+    seconds: float
+
+    @property
+    def spent(self) -> int:
+        return len(self.outputs)
