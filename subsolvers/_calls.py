@@ -30,3 +30,9 @@ def probe(handle: Array, base: Array, coordinates: Array, positions: Array, meri
         handle[ENTRY],
         (handle[DATA], merits.size, address_of(base), moves[0], moves[1], address_of(merits), 0),
     )
+
+
+@inline
+def measure(handle: Array, points: Array, merits: Array, outputs: Array) -> None:
+    """Like `evaluate`, and also fills the rows of `outputs` with the objective and the constraint values."""
+    call(handle[ENTRY], (handle[DATA], merits.size, address_of(points), 0, 0, address_of(merits), address_of(outputs)))

@@ -102,6 +102,29 @@ def test_viic_takes_rounding_for_zero_and_keeps_to_its_cap():
     assert 490 < decompose(lambda x: x.sum() ** 2, box(50), grouping=ccray.VIIC(max_evals=500)).nfev <= 501
 
 
+@pytest.mark.parametrize("groups", [2, 3])
+@pytest.mark.parametrize("neighbour", ["random", "strategy1", "strategy2"])
+def test_viic_returns_the_arrangement_with_the_least_grpsdiff_that_it_tried(neighbour, groups):
+    rng = np.random.default_rng(0)
+    products, others = rng.normal(size=(2, 13, 13))
+    recorder, limit = Recorder(lambda x: x @ products @ x), NonlinearConstraint(lambda x: x @ others @ x, -1, 1)
+    viic = ccray.VIIC(groups=groups, neighbour=neighbour, max_evals=200)
+    found = decompose(recorder, box(13, 5), grouping=viic, constraints=limit)
+    c1, c2, *probes = recorder.points[1:]
+
+    def grpsdiff(masks):
+        def fit(x):
+            return x @ products @ x + max(abs(x @ others @ x) - 1, 0)
+
+        apart = sum(fit(np.where(mask, c1, c2)) + fit(np.where(mask, c2, c1)) for mask in masks)
+        return abs(groups * (fit(c1) + fit(c2)) - apart)
+
+    tried = (np.array(probes) == c1).reshape(-1, 2 if groups == 2 else 6, 13)[:, :groups]
+    assert len(tried) > 30 and (tried.sum(axis=1) == 1).all()
+    chosen = [np.isin(np.arange(13), group) for group in found.groups]
+    assert grpsdiff(chosen) == pytest.approx(min(map(grpsdiff, tried)))
+
+
 def test_the_frequency_matrix():
     orders = np.array([[4, 0, 1, 3, 2], [4, 1, 2, 0, 3], [0, 4, 1, 2, 3]])
     assert as_sets(np.split(_by_frequency(orders, np.array([0, 0, 0, 1, 1])), [3])) == as_sets([[4, 0, 1], [2, 3]])
