@@ -80,8 +80,13 @@ def test_it_stays_on_loopback_and_ctrl_c_leaves_nothing_behind(started, tmp_path
 
 def test_a_killed_driver_takes_its_ray_along(started, tmp_path):
     process, children = started
+    # Ray's two agents spend a minute trying to report the death before they exit.
+    agents = [pid for pid in children if b"Agent" in Path(f"/proc/{pid}/cmdline").read_bytes()]
+    assert len(agents) <= 2
     process.kill()
-    wait_for(lambda: not any(map(is_alive, children)), 90)
+    wait_for(lambda: not any(is_alive(pid) for pid in children if pid not in agents), 30)
+    for pid in filter(is_alive, agents):
+        os.kill(pid, signal.SIGKILL)
     assert not ccray.load(tmp_path / "run").success
 
 

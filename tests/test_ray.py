@@ -117,8 +117,8 @@ class TwoPartError(Exception):
         self.lock = threading.Lock()
 
 
-@pytest.mark.parametrize(("method", "delay"), [("decc", 0), ("echt-de", 0), ("de", 0.003)])
-def test_the_users_exception_arrives_with_its_traceback_and_point(method, delay):
+@pytest.mark.parametrize(("method", "delay", "workers"), [("decc", 0, 2), ("echt-de", 0, 4), ("de", 0.003, 2)])
+def test_the_users_exception_arrives_with_its_traceback_and_point(method, delay, workers):
     def my_model(x):
         time.sleep(delay)
         if x[0] > 0.9:
@@ -126,7 +126,7 @@ def test_the_users_exception_arrives_with_its_traceback_and_point(method, delay)
         return sphere(x)
 
     with pytest.raises(TwoPartError, match="7: mine") as caught:
-        solve(my_model, box(8), method=method, x0=np.zeros(8), workers=2)
+        solve(my_model, box(8), method=method, x0=np.zeros(8), workers=workers)
     assert caught.value.ccray_x[0] > 0.9
     assert "in my_model" in "".join(traceback.format_exception(caught.value))
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ccray._actors.batches import Batch, pack
 from ccray._actors.link import Link
 from ccray._actors.pool import MOST_ATTEMPTS, Pool, WorkersLost
-from ccray._actors.spread import Batch, pack
 from ccray._actors.worker import request
 from ccray._evaluation.turn import Outcome, Piece
 from ccray._evaluation.watch import Watch

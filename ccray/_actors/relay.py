@@ -83,9 +83,7 @@ class Graph:
 
 
 def _join(members: list[State], steps: list[Outcome]) -> Outcome:
-    whole = Outcome(
-        {"members": members}, steps[0].start, steps[0].leader, steps[0].best, shift=steps[0].shift, batches=0
-    )
+    whole = Outcome({"members": members}, steps[0].start, steps[0].leader, steps[0].best, shift=steps[0].shift)
     trace, journal = [whole.trace], list[Array]()
     for step in steps:
         improving = [
@@ -100,7 +98,6 @@ def _join(members: list[State], steps: list[Outcome]) -> Outcome:
         whole.spent += step.spent
         whole.nans += step.nans
         whole.seconds += step.seconds
-        whole.batches += step.batches / len(members)
         whole.halted |= step.halted
         whole.error, whole.first_failure = (
             whole.error or step.error,

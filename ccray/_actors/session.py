@@ -58,10 +58,8 @@ def _start_embedded(home: Path) -> None:
     from ray._private import ray_constants
 
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    was_open, ray_constants.ENABLE_RAY_CLUSTER = (
-        ray_constants.ENABLE_RAY_CLUSTER,
-        False,
-    )  # Ray read it at import
+    was_open = ray_constants.ENABLE_RAY_CLUSTER
+    ray_constants.ENABLE_RAY_CLUSTER = False  # Ray read its variable at import
     try:
         with _environment(
             HOME=str(home),
@@ -73,6 +71,9 @@ def _start_embedded(home: Path) -> None:
             ray.init(address="local", include_dashboard=False, logging_level=logging.ERROR)
     finally:
         ray_constants.ENABLE_RAY_CLUSTER = was_open
+    # One machine needs no autoscaler, and at shutdown it would hold up Ctrl-C for a second.
+    with contextlib.suppress(AttributeError):
+        ray._private.worker._global_node.kill_monitor(check_alive=False)
 
 
 def _token() -> str:

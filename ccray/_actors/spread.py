@@ -3,58 +3,77 @@
 The turn itself then runs in a thread of the driver, behind a gate whose source is the workers.
 """
 
-import queue
+import threading
+import weakref
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
+from ccray._actors.batches import Batch
+from ccray._actors.dispatch import Dispatcher
+from ccray._actors.events import Events
+from ccray._evaluation.evaluator import Task
 from ccray._evaluation.gate import Gate
 from ccray._evaluation.interpreted import Failures, Halted
 from ccray._evaluation.kernel import better
-from ccray._evaluation.turn import Found, Outcome, Piece
+from ccray._evaluation.turn import Context, Found, Outcome, Piece, Turn
+from ccray._evaluation.watch import Watch
 from ccray._types import Array
 
-_WORTH_PACKING = 60_000  # bytes
+_THREADS = 64
 
 
-class _Differences(NamedTuple):
-    """Rows as their differences from the first, which for probes or a group's points is very little."""
+class Spreader:
+    def __init__(self, task: Task, dispatcher: Dispatcher, events: Events) -> None:
+        self._task, self._dispatcher, self._events = task, dispatcher, events
+        self._threads = ThreadPoolExecutor(_THREADS, "ccray-turn")
+        self._gates: list[tuple[Gate, _RemoteSource]] = []
+        self._waiting: weakref.WeakSet[Batch] = weakref.WeakSet()
+        self._lock = threading.Lock()
+        self._closed = False
 
-    first: Array
-    rows: int
-    changed: Array  # a mask, as bits
-    values: Array
+    def begin(self, turn: Turn, context: Context, journal: list[Array]) -> Future[Outcome]:
+        def ended() -> None:
+            self._dispatcher.feeding -= 1
 
-    def points(self) -> Array:
-        points = np.tile(self.first, (self.rows, 1))
-        points[np.unpackbits(self.changed, count=points.size).reshape(points.shape).view(bool)] = self.values
-        return points
+        self._dispatcher.feeding += 1
+        future = self._threads.submit(self._take, turn, context, journal)
+        future.add_done_callback(lambda _: self._events.post(ended))
+        return future
+
+    def close(self) -> None:
+        """Halts every turn once it has taken the pieces that have arrived."""
+        with self._lock:
+            self._closed = True
+            for batch in self._waiting:
+                batch.pieces.put(None)
+        self._threads.shutdown(wait=False)
+
+    def _take(self, turn: Turn, context: Context, journal: list[Array]) -> Outcome:
+        """In a thread. Its gate has no clock: it hears of a stop from its source, once the last pieces are in."""
+        try:
+            gate, source = self._gates.pop()
+        except IndexError:
+            source = _RemoteSource(self._submit)
+            rows, problem = self._task.rows(context.sizes), self._task.problem
+            gate = Gate(problem, rows, skip_errors=self._task.skip_errors, watch=Watch(), source=source)
+        outcome = gate.take(turn, context, journal)
+        source.settle(outcome, gate)
+        self._gates.append((gate, source))
+        if outcome.halted:
+            self._dispatcher.halted = True
+        return outcome
+
+    def _submit(self, batch: Batch) -> None:
+        with self._lock:
+            self._waiting.add(batch)
+            if self._closed:
+                batch.pieces.put(None)
+        self._events.post(lambda: self._dispatcher.batches.append(batch))
 
 
-def pack(points: Array) -> Array | _Differences:
-    bits = points.view(np.int64)
-    if points.nbytes < _WORTH_PACKING or 4 * np.count_nonzero(bits[-1] != bits[0]) > bits[0].size:
-        return points
-    differs = bits != bits[0]
-    return _Differences(points[0], len(points), np.packbits(differs), points[differs])
-
-
-def unpack(packed: Array | _Differences) -> Array:
-    return packed.points() if isinstance(packed, _Differences) else packed
-
-
-@dataclass(eq=False)
-class Batch:
-    """Points that wait for workers. Rows before `sent` have been handed out."""
-
-    points: Array
-    sent: int = 0
-    pieces: "queue.SimpleQueue[tuple[int, Piece] | None]" = field(default_factory=queue.SimpleQueue)
-
-
-class RemoteSource:
+class _RemoteSource:
     """A gate's source that blocks its thread until workers have evaluated the staged points."""
 
     def __init__(self, submit: Callable[[Batch], None]) -> None:

@@ -108,7 +108,7 @@ class Worker:
         return cloudpickle.dumps(outcomes)
 
     def _measure(self, seconds: float, sizes: list[int], packed: Any) -> bytes:
-        from ccray._actors.spread import unpack
+        from ccray._actors.batches import unpack
         from ccray._evaluation.pickling import CarriedError
 
         self._watch.deadline = time.monotonic() + seconds
