@@ -15,11 +15,10 @@ from threadpoolctl import threadpool_limits
 import ccray
 
 
-@numba.njit(fastmath={"reassoc", "contract"})
 def sphere(x: np.ndarray) -> float:
     total = 0.0
-    for value in x:
-        total += (value - 1.2345) ** 2
+    for i in range(x.size):
+        total += (x[i] - 1.2345) ** 2
     return total
 
 
@@ -40,21 +39,21 @@ def microseconds(run: Callable[[float], int], evals: float) -> float:
 
 def overhead() -> None:
     bounds, x = [(-4, 6)] * 1000, np.ones(1000)
-    problem = ccray.Problem(sphere, bounds)
 
     def ours(fun: Callable[..., float], method: str, evals: float) -> float:
         return microseconds(
             lambda n: ccray.minimize(fun, bounds, method=method, max_evals=n, seed=1, workers=1).nfev, evals
         )
 
-    peers = {
-        name: microseconds(lambda n, name=name: run_peer(name, Meter(sphere, n), problem, 1).calls, 2e4)
-        for name in PEERS
-    }
-    costs = peers | {f"ccray {method}": ours(sphere, method, 1e6) for method in ("decc-rag", "auto")}
-    print("Compiled sphere, 1000 variables: microseconds per evaluation, and the ratio to the fastest peer")
-    for name, cost in costs.items():
-        print(f"  {name:16} {cost:8.2f} {cost / min(peers.values()):7.2f}")
+    def theirs(fun: Callable[..., float], name: str) -> float:
+        return microseconds(lambda n: run_peer(name, Meter(fun, n), ccray.Problem(fun, bounds), 1).calls, 2e4)
+
+    for title, compiled in (("Vectorised", numba.njit(sphere, fastmath={"reassoc"})), ("Scalar", numba.njit(sphere))):
+        peers = {name: theirs(compiled, name) for name in PEERS}
+        costs = peers | {f"ccray {method}": ours(compiled, method, 1e6) for method in ("decc-rag", "auto")}
+        print(f"{title} @njit sphere, 1000 variables: microseconds per evaluation, and the ratio to the fastest peer")
+        for name, cost in costs.items():
+            print(f"  {name:16} {cost:8.2f} {cost / min(peers.values()):7.2f}")
     alone = microseconds(lambda n: len([python_sphere(x) for _ in range(int(n))]), 2e5)
     print(f"Plain Python sphere ({alone:.2f} us): microseconds per point on top of it")
     for method in ("decc-rag", "auto"):
@@ -72,8 +71,9 @@ def quality(problems: list[ccray.Problem], evals: float, seconds: float, seed: i
         )
         wins = 0
         for problem in problems:
-            ccray.minimize(problem, max_evals=5000, workers=1)  # loads the kernels
+            ccray.minimize(problem, max_evals=1e5, workers=1)  # loads the kernels
             objective = quick_objective(problem)
+            objective(problem.lower.copy())
             ours = ccray.minimize(
                 problem,
                 max_evals=min(budget, 3000 * problem.dim),

@@ -7,6 +7,7 @@ import contextlib
 import time
 from collections.abc import Callable
 
+import numba
 import numpy as np
 from scipy import optimize
 
@@ -14,6 +15,7 @@ import ccray
 from ccray._evaluation.evaluator import Evaluator, Task
 from ccray._evaluation.turn import Context, OneOff, Turn
 from ccray._evaluation.watch import Watch
+from ccray.subsolvers._calls import evaluate
 
 Objective = Callable[[np.ndarray], float]
 
@@ -27,6 +29,12 @@ class _Nothing(OneOff):
         return {}
 
 
+@numba.njit
+def _through(handle: np.ndarray, x: np.ndarray, merits: np.ndarray) -> float:
+    evaluate(handle, x, merits)
+    return merits[0]
+
+
 def quick_objective(problem: ccray.Problem) -> Objective:
     """A built-in problem through ccray's compiled gate, so that peers too reuse the terms that did not move."""
     gate = Evaluator(Task(problem), Watch()).prepare([])
@@ -34,7 +42,8 @@ def quick_objective(problem: ccray.Problem) -> Objective:
         Turn(_Nothing(), None, np.arange(problem.dim), 2**62, 2**62),
         Context(problem.lower, np.full(1, np.nan), []),
     )
-    return lambda x: gate.evaluate(x)[0]
+    merits = np.empty(1)
+    return lambda x: _through(gate.handle, np.ascontiguousarray(x), merits)
 
 
 class Meter:

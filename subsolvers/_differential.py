@@ -2,17 +2,19 @@
 
 import numpy as np
 
-from ccray._numerics.jit import helper, inline
+from ccray._numerics.jit import helper, inline, lean_kernel
 from ccray._numerics.stream import below, reserve, shuffle_front, uniform, uniform_at
 from ccray._types import Array, State
+from ccray.subsolvers._calls import ROUNDING
 from ccray.subsolvers._protocol import Gate
 
 GENERATIONS_PER_TURN = 20
 _CONTESTED_GENERATIONS = 5
+_NEGLIGIBLE = 1e-6  # of the spread of the merits
 
 
 def turn_evals(population: int, wanted: int, state: State | None) -> int:
-    """Short while others keep moving the context: long parallel turns on interacting groups all make the
+    """Short while others' moves change this group's landscape: long parallel turns on interacting groups all make the
     same gain, and the merge can keep only one of them."""
     most = _CONTESTED_GENERATIONS if state is None or state["contested"] else GENERATIONS_PER_TURN
     return population * min(most, max(2, wanted // 50))
@@ -21,12 +23,26 @@ def turn_evals(population: int, wanted: int, state: State | None) -> int:
 def refresh(state: State, gate: Gate) -> None:
     """Evaluates the population again if its merits are stale, and lets a better context point join it."""
     population, merits = state["population"], state["merits"]
-    state["contested"] = gate.moved
+    state["contested"] = False
     if gate.moved:
-        merits[:] = gate.evaluate(population)
+        fresh = gate.evaluate(population)
+        state["contested"] = not _is_shifted(merits, fresh)
+        merits[:] = fresh
     if gate.value < merits.min():
         worst = merits.argmax()
         population[worst], merits[worst] = gate.x, gate.value
+
+
+@lean_kernel
+def _is_shifted(old: Array, new: Array) -> bool:
+    """Whether all merits changed by one amount, as they do when the variables that moved are separable from these."""
+    spread = error = 0.0
+    for i in range(old.size):
+        if not (abs(old[i]) < np.inf and abs(new[i]) < np.inf):
+            return False
+        spread = max(spread, abs(new[i] - new[0]))
+        error = max(error, abs(new[i] - new[0] - (old[i] - old[0])))
+    return error <= _NEGLIGIBLE * spread + 64 * ROUNDING * max(abs(old[0]), abs(new[0]))
 
 
 @inline

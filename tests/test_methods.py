@@ -187,3 +187,13 @@ def test_a_failing_term_is_raised_or_skipped(wrap):
         solve(problem, method="de")
     result = solve(problem, method="de", on_error="skip")
     assert result.nfail and problem(result.x) == result.fun < 1e-3
+
+
+@pytest.mark.parametrize(("fun", "generations"), [(sphere, 20), (lambda x: float(x.sum() ** 2 + x @ x), 5)])
+def test_turns_are_short_only_where_groups_interact(fun, generations):
+    def stop(result):
+        if result.nit == 8:
+            raise StopIteration
+
+    result = solve(fun, box(64), method="decc-rag", max_evals=1e6, callback=stop)
+    assert result.history["group_evals"][-1].as_py() == [50 * generations] * 8
