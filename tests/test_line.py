@@ -25,7 +25,7 @@ def test_messages_arrive_whole_and_the_port_then_closes(listening):
         assert received.result() == message
     assert line.dial(invitation) is None
     actor.close()
-    with pytest.raises(ConnectionError):
+    with pytest.raises(line.Broken):
         driver.receive()
     driver.close()
 

@@ -1,5 +1,6 @@
 """Runs on a real Ray, which ccray finds already running."""
 
+import gc
 import logging
 import os
 import sys
@@ -15,6 +16,7 @@ from helpers import Logged, assert_same_run, box, rosenbrock, solve, sphere
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import ccray
+from ccray._actors.line import Line
 
 pytestmark = pytest.mark.usefixtures("ray_running")
 
@@ -100,6 +102,19 @@ def test_a_killed_actor_changes_nothing(method, delay, workers, tmp_path):
     survived = solve(Logged(dies_once, log, delay), box(16), method=method, max_evals=1500, workers=workers)
     assert marker.exists()
     assert_same_run(solve(sphere, box(16), method=method, max_evals=1500), survived)
+
+
+def test_a_line_that_breaks_changes_nothing(tmp_path):
+    def cuts_its_line_once(x):
+        if sphere(x) < 2 and not (tmp_path / "cut").exists():
+            (tmp_path / "cut").touch()
+            [own] = [item for item in gc.get_objects() if type(item) is Line]
+            own.close()
+        return sphere(x)
+
+    survived = solve(cuts_its_line_once, box(16), method="de", workers=2)
+    assert (tmp_path / "cut").exists()
+    assert_same_run(solve(sphere, box(16), method="de"), survived)
 
 
 def test_a_model_that_always_kills_its_worker_stops_the_run_with_its_best_point(tmp_path):

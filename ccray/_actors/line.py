@@ -17,7 +17,8 @@ _LENGTH = struct.Struct("!Q")
 _SECRET_BYTES = 32
 _GREETING_SECONDS = 5.0
 _LISTENING_SECONDS = 120.0
-_STALL_SECONDS = 30.0  # within one message, after which the driver takes the actor for lost
+_QUIET_SECONDS = 60
+_STALL_SECONDS = 30.0  # without progress within a message, after which the driver takes the actor for lost
 
 
 class Invitation(NamedTuple):
@@ -27,11 +28,18 @@ class Invitation(NamedTuple):
     actors_secret: bytes
 
 
+class Broken(Exception):
+    """The other end is gone, or cannot be reached."""
+
+
 class Line:
-    """Carries whole messages. Every failure is an OSError."""
+    """Carries whole messages."""
 
     def __init__(self, connection: socket.socket, timeout: float | None) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # or a firewall forgets a quiet line
+        if hasattr(socket, "TCP_KEEPIDLE"):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, _QUIET_SECONDS)
         connection.settimeout(timeout)
         self._connection = connection
 
@@ -39,11 +47,19 @@ class Line:
         return self._connection.fileno()
 
     def send(self, message: bytes) -> None:
-        self._connection.sendall(_LENGTH.pack(len(message)) + message)
+        rest = memoryview(_LENGTH.pack(len(message)) + message)
+        try:
+            while rest:  # `sendall` would apply the timeout to the whole
+                rest = rest[self._connection.send(rest) :]
+        except OSError as error:
+            raise Broken from error
 
     def receive(self) -> bytearray:
-        [length] = _LENGTH.unpack(_read(self._connection, _LENGTH.size))
-        return _read(self._connection, length)
+        try:
+            [length] = _LENGTH.unpack(_read(self._connection, _LENGTH.size))
+            return _read(self._connection, length)
+        except OSError as error:
+            raise Broken from error
 
     def close(self) -> None:
         self._connection.close()

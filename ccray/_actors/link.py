@@ -47,10 +47,10 @@ class Link:
         self._awaited = _Awaited(on_reply, on_loss)
         if not self._serving:
             self._serving = True
-            self._follow(self.handle.serve.remote(), lambda _: None)
+            self._follow(self.handle.serve.remote(), lambda whole: None if whole else self._die())
         try:
             self._line.send(request)
-        except OSError:
+        except line.Broken:
             self._events.post(self._die)
 
     def call(self, reference: Any, on_reply: Callable[[Any], None], on_loss: Action) -> None:
@@ -64,7 +64,7 @@ class Link:
             self._serving = False
             try:
                 self._line.send(b"")
-            except OSError:
+            except line.Broken:
                 self._events.post(self._die)
         return self.handle
 
@@ -107,7 +107,7 @@ class Link:
     def _receive(self) -> None:
         try:
             reply = self._line and self._line.receive()
-        except OSError:
+        except line.Broken:
             self._die()
         else:
             self._deliver(reply)

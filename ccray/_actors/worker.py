@@ -3,7 +3,6 @@
 Numba is imported only inside methods, so that its thread count can be set first.
 """
 
-import contextlib
 import os
 import pickle
 import threading
@@ -66,13 +65,15 @@ class Worker:
         threading.Thread(target=lambda: self._line.set_result(accept()), daemon=True).start()
         return invitation
 
-    def serve(self) -> None:
-        """Answers the line until an empty message comes, or the driver is gone."""
+    def serve(self) -> bool:
+        """Answers the line until an empty message comes. False if the line broke first."""
         connection = self._line.result()
-        assert connection
-        with contextlib.suppress(ConnectionError):
-            while message := connection.receive():
+        try:
+            while connection and (message := connection.receive()):
                 connection.send(self.answer(None, message))
+        except line.Broken:
+            return False
+        return connection is not None
 
     def answer(self, stored: Any, *parcels: bytes | bytearray) -> bytes:
         name, arguments = pickle.loads(b"".join(parcels))
