@@ -60,35 +60,21 @@ def overhead() -> None:
         print(f"  ccray {method:10} {ours(python_sphere, method, 3e5) - alone:8.2f}", flush=True)
 
 
-def quality(problems: list[ccray.Problem], evals: float, seconds: float, seed: int) -> None:
-    for title, budget, limit in (
-        (f"{evals:,.0f} evaluations", evals, np.inf),
-        (f"{seconds:g} seconds", np.inf, seconds),
-    ):
-        print(
-            f"\nBest value after {title}, seed {seed}\n{'problem':12}",
-            *(f"{name:>15}" for name in ("ccray auto", *PEERS, "auto/best peer")),
-        )
-        wins = 0
-        for problem in problems:
-            ccray.minimize(problem, max_evals=1e5, workers=1)  # loads the kernels
-            objective = quick_objective(problem)
-            objective(problem.lower.copy())
-            ours = ccray.minimize(
-                problem,
-                max_evals=min(budget, 3000 * problem.dim),
-                max_time=seconds if limit < np.inf else None,
-                seed=seed,
-                workers=1,
-            ).fun
-            theirs = [run_peer(name, Meter(objective, budget, limit), problem, seed).best for name in PEERS]
-            wins += ours <= min(theirs)
-            print(
-                f"{problem.name.split()[0]:12}",
-                *(f"{v:15.7g}" for v in (ours, *theirs, ours / min(theirs))),
-                flush=True,
-            )
-        print(f"auto is best on {wins} of {len(problems)}")
+def quality(problems: list[ccray.Problem], seed: int, evals: float = np.inf, seconds: float = np.inf) -> None:
+    limit = f"{evals:,.0f} evaluations" if evals < np.inf else f"{seconds:g} seconds"
+    print(f"\nBest value after {limit}, seed {seed}")
+    print(f"{'problem':12}", *(f"{name:>15}" for name in ("ccray auto", *PEERS)))
+    wins = 0
+    for problem in problems:
+        ccray.minimize(problem, max_evals=1e5, workers=1)  # loads the kernels
+        objective = quick_objective(problem)
+        objective(problem.lower.copy())
+        limits = {"max_evals": evals} if evals < np.inf else {"max_time": seconds}
+        ours = ccray.minimize(problem, seed=seed, workers=1, **limits).fun
+        theirs = [run_peer(name, Meter(objective, evals, seconds), problem, seed).best for name in PEERS]
+        wins += ours <= min(theirs)
+        print(f"{problem.name.split()[0]:12}", *(f"{value:15.7g}" for value in (ours, *theirs)), flush=True)
+    print(f"auto is best on {wins} of {len(problems)}")
 
 
 def main() -> None:
@@ -97,21 +83,19 @@ def main() -> None:
     parser.add_argument("--evals", type=float, default=1.2e5)
     parser.add_argument("--seconds", type=float, default=2)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--only", choices=["overhead", "quality"])
+    parser.add_argument("--only", choices=["overhead", "evaluations", "seconds"])
     given = parser.parse_args()
+    # The peers take no constraints, which rules out the other two applied problems.
+    problems = [ccray.problems.get(f"cec2013:f{number}", data=given.data) for number in range(1, 16)]
+    problems += [ccray.problems.get("bearing"), ccray.problems.get("thomson")]
+    print(problems[0].name.partition(" ")[2] or "The official CEC 2013 instance")
     with threadpool_limits(1):
-        if given.only != "quality":
+        if given.only in (None, "overhead"):
             overhead()
-        if given.only != "overhead":
-            problems = [ccray.problems.get(f"cec2013:f{number}", data=given.data) for number in range(1, 16)]
-            print(problems[0].name)
-            # The peers take no constraints, which rules out the other two applied problems.
-            quality(
-                [*problems, ccray.problems.get("bearing"), ccray.problems.get("thomson")],
-                given.evals,
-                given.seconds,
-                given.seed,
-            )
+        if given.only in (None, "evaluations"):
+            quality(problems, given.seed, evals=given.evals)
+        if given.only in (None, "seconds"):
+            quality(problems, given.seed, seconds=given.seconds)
 
 
 if __name__ == "__main__":

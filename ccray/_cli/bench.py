@@ -65,4 +65,4 @@ def run_bench(
         address=address,
         on_run=on_run,
     )
-    return render(table, style, [f"{settings['suite']}: {note}."] if note else [])
+    return render(table, style, [f"{settings['suite']}: {note.removesuffix('.')}."] if note else [])
