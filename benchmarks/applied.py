@@ -61,10 +61,7 @@ def main() -> None:
                 flush=True,
             )
         if name == "bearing" and target:
-            print(
-                f"bearing, scipy's L-BFGS-B: {scipy_evaluations_to(problem, target):,} evaluations",
-                flush=True,
-            )
+            print(f"bearing, scipy's L-BFGS-B: {scipy_evaluations_to(problem, target):,} evaluations", flush=True)
 
 
 if __name__ == "__main__":

@@ -39,8 +39,7 @@ def quick_objective(problem: ccray.Problem) -> Objective:
     """A built-in problem through ccray's compiled gate, so that peers too reuse the terms that did not move."""
     gate = Evaluator(Task(problem), Watch()).prepare([])
     gate.take(
-        Turn(_Nothing(), None, np.arange(problem.dim), 2**62, 2**62),
-        Context(problem.lower, np.full(1, np.nan), []),
+        Turn(_Nothing(), None, np.arange(problem.dim), 2**62, 2**62), Context(problem.lower, np.full(1, np.nan), [])
     )
     merits = np.empty(1)
     return lambda x: _through(gate.handle, np.ascontiguousarray(x), merits)

@@ -67,10 +67,7 @@ def main() -> None:
         for name, samples in scores.items():
             tests = [stats.ranksums(ours, theirs) for ours, theirs in zip(samples, scores["original"], strict=True)]
             better, worse = (sum(t.pvalue < 0.05 and sign * t.statistic < 0 for t in tests) for sign in (1, -1))
-            zeros, summed = (
-                (np.median(samples, axis=1) == 0).sum(),
-                np.reshape(samples, (6, 4, -1)).sum(axis=1),
-            )
+            zeros, summed = ((np.median(samples, axis=1) == 0).sum(), np.reshape(samples, (6, 4, -1)).sum(axis=1))
             print(
                 f"| {dim} | {name} | {np.median(spent[name]):,.0f} | "
                 f"{zeros} | {better} | {worse} | {np.median(summed):.3g} |",

@@ -31,9 +31,7 @@ def plot(runs: Any, kind: str = "convergence", output: str | os.PathLike[str] | 
     `kind` is "convergence", "violation", "budget" (evaluations by group) or "structure" (the groups).
     """
     draw = look_up(
-        "kind",
-        kind,
-        {"convergence": _convergence, "violation": _violation, "budget": _budget, "structure": _structure},
+        "kind", kind, {"convergence": _convergence, "violation": _violation, "budget": _budget, "structure": _structure}
     )
     try:
         import matplotlib
@@ -176,10 +174,7 @@ def _structure(figure: Any, runs: list[_Run]) -> None:
         axes.plot([start, linked], [start, linked], color="C0")
         if count := int(separable.sum()):
             axes.plot(
-                [linked, linked + count],
-                [linked, linked + count],
-                color="black",
-                label=f"{count} separable variables",
+                [linked, linked + count], [linked, linked + count], color="black", label=f"{count} separable variables"
             )
             axes.legend(frameon=False, loc="upper right")
         size = max(linked + count, 1)

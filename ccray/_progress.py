@@ -29,10 +29,7 @@ class Progress:
         if _in_terminal() and not self._notebook:
             from rich import console, progress
 
-            columns = (
-                progress.BarColumn(bar_width=12),
-                progress.TextColumn("{task.description}", markup=False),
-            )
+            columns = (progress.BarColumn(bar_width=12), progress.TextColumn("{task.description}", markup=False))
             self._bar = progress.Progress(*columns, console=console.Console(stderr=True), redirect_stdout=False)
             self._task = self._bar.add_task("starting", total=total)
             self._bar.start()

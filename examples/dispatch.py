@@ -36,10 +36,7 @@ problem = ccray.Problem.from_terms(
     variables=[[k] for k in range(dim)],
     bounds=np.tile(units[:, :2], (hours, 1)),
     args=(units,),
-    constraints=[
-        LinearConstraint(total_per_hour, demand, demand),
-        LinearConstraint(change_per_hour, -ramp, ramp),
-    ],
+    constraints=[LinearConstraint(total_per_hour, demand, demand), LinearConstraint(change_per_hour, -ramp, ramp)],
 )
 result = ccray.minimize(problem, max_evals=evaluations, seed=1, workers=1)
 print(f"best value {result.fun:.0f}, feasible: {result.success}")

@@ -25,13 +25,6 @@ def simulate(x: np.ndarray) -> float:
 
 
 result = ccray.minimize(
-    simulate,
-    [(-1, 1)] * 6,
-    x0=np.full(6, 0.75),
-    max_evals=200,
-    on_error="skip",
-    eval_timeout=2,
-    seed=1,
-    workers=1,
+    simulate, [(-1, 1)] * 6, x0=np.full(6, 0.75), max_evals=200, on_error="skip", eval_timeout=2, seed=1, workers=1
 )
 print(f"best value {result.fun:.3g}, with {result.nfail} failed evaluations")

@@ -32,11 +32,6 @@ class OnePlusLambda(Subsolver):
 
 
 result = ccray.minimize(
-    lambda x: np.sum((x - 1) ** 2),
-    [(-5, 5)] * 80,
-    method="decc-rag",
-    subsolver=OnePlusLambda(),
-    max_evals=5e4,
-    seed=1,
+    lambda x: np.sum((x - 1) ** 2), [(-5, 5)] * 80, method="decc-rag", subsolver=OnePlusLambda(), max_evals=5e4, seed=1
 )
 print(f"best value {result.fun:.3g} after {result.nfev:,} evaluations")

@@ -46,10 +46,5 @@ def get(name: str, dim: int | None = None, data: str | os.PathLike[str] | None =
     full_name = f"{family}:f{number}" if number else family
     instance = whole_number("instance", instance)
     problem = found.build(Request(full_name, number, dim, folder, instance))
-    problem._origin = {
-        "name": full_name,
-        "dim": dim,
-        "data": folder and str(folder.resolve()),
-        "instance": instance,
-    }
+    problem._origin = {"name": full_name, "dim": dim, "data": folder and str(folder.resolve()), "instance": instance}
     return problem

@@ -87,11 +87,7 @@ def _build(request: Request) -> Problem:
         shift, order, matrix = _recompute(number, -half_width, high)
     else:
         rng = request.rng()
-        shift, order, matrix = (
-            rng.uniform(-half_width, high, dim),
-            rng.permutation(dim),
-            random_rotation(rng, size),
-        )
+        shift, order, matrix = (rng.uniform(-half_width, high, dim), rng.permutation(dim), random_rotation(rng, size))
 
     parts = [Part(base, np.arange(dim), shift)]
     if grouped:

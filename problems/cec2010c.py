@@ -72,13 +72,7 @@ def _compute(number: int, z: Array, y: Array) -> tuple[float, float, float, floa
     if number == 3:
         return rosenbrock(z, 0.0), _steps(z, False), 0.0, 0.0, 0.0
     if number == 4:
-        return (
-            largest,
-            _waves(z, 1.0, 0.5) / n,
-            _steps(z[: n // 2], False),
-            _steps(z[n // 2 :], True),
-            total(z),
-        )
+        return (largest, _waves(z, 1.0, 0.5) / n, _steps(z[: n // 2], False), _steps(z[n // 2 :], True), total(z))
     if number <= 6:
         return largest, -_waves(y, 1.0, 0.0) / n, -_waves(y, 0.5, 0.5) / n, 0.0, 0.0
     if number <= 8:
@@ -146,12 +140,7 @@ def _build(request: Request) -> Problem:
                 )
             matrix = random_rotation(rng, dim) * (np.geomspace(1, 100, dim) if number in _STRETCHED else 1)
     inequalities, equalities = _INEQUALITIES[number - 1], _EQUALITIES[number - 1]
-    args = (
-        number,
-        1 + inequalities + equalities,
-        shift,
-        np.pad(matrix, [(0, 0), (0, padded(dim) - dim)]).ravel(),
-    )
+    args = (number, 1 + inequalities + equalities, shift, np.pad(matrix, [(0, 0), (0, padded(dim) - dim)]).ravel())
     return benchmark(
         request.label(bool(request.data)),
         Terms(_term, [np.arange(dim)], args, _outer, 5 + 2 * dim + padded(dim)),

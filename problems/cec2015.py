@@ -132,14 +132,7 @@ def _base(base: int, given: Array, work: Array) -> float:
 
 @lean_kernel
 def _term(
-    _: int,
-    x: Array,
-    shifts: Array,
-    matrices: Array,
-    segments: Array,
-    mixing: Array,
-    least: float,
-    scratch: Array,
+    _: int, x: Array, shifts: Array, matrices: Array, segments: Array, mixing: Array, least: float, scratch: Array
 ) -> float:
     """`segments` has rows (component, base, start, stop); `mixing` has rows (lambda, sigma, bias)."""
     n, width = x.size, matrices.shape[1] // x.size

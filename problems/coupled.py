@@ -46,12 +46,7 @@ def _ripples(z: Array) -> float:
 def _term(k: int, x: Array, table: Array, order: Array, numbers: Array, count: int, scratch: Array) -> float:
     """Rows of `table` are (kind, start, size, output); rows of `numbers` are the shift and a coefficient."""
     kind, start, size = table[k, 0], table[k, 1], table[k, 2]
-    z, indices, shift, given = (
-        scratch[4 + len(table) :][:size],
-        order[start:],
-        numbers[0][start:],
-        numbers[1][start:],
-    )
+    z, indices, shift, given = (scratch[4 + len(table) :][:size], order[start:], numbers[0][start:], numbers[1][start:])
     for j in range(size):
         z[j] = x[indices[j]] - shift[j]
     if kind == _SLOPE:

@@ -56,10 +56,7 @@ def _build(request: Request) -> Problem:
     hourly = sparse.kron(sparse.eye_array(DEMAND.size), np.ones((1, count)))
     change = sparse.eye_array(dim - count, dim, k=count) - sparse.eye_array(dim - count, dim)
     ramps = np.resize(UNITS[:, 7], dim - count)
-    constraints = [
-        LinearConstraint(hourly, copies * DEMAND, copies * DEMAND),
-        LinearConstraint(change, -ramps, ramps),
-    ]
+    constraints = [LinearConstraint(hourly, copies * DEMAND, copies * DEMAND), LinearConstraint(change, -ramps, ramps)]
     terms = Terms(_cost, list(np.arange(dim)[:, None]), (UNITS,))
     return benchmark("dispatch", terms, np.resize(UNITS[:, :2], (dim, 2)), None, constraints=constraints)
 

@@ -26,10 +26,7 @@ def evaluate(handle: Array, points: Array, merits: Array) -> None:
 def probe(handle: Array, base: Array, coordinates: Array, positions: Array, merits: Array) -> None:
     """Merit i is that of `base` with variable `coordinates[i]` at `positions[i]`. A probe costs O(1)."""
     moves = address_of(coordinates), address_of(positions)
-    call(
-        handle[ENTRY],
-        (handle[DATA], merits.size, address_of(base), moves[0], moves[1], address_of(merits), 0),
-    )
+    call(handle[ENTRY], (handle[DATA], merits.size, address_of(base), moves[0], moves[1], address_of(merits), 0))
 
 
 @inline

@@ -67,11 +67,7 @@ class CoordinateSearch(Subsolver):
 def _evolve(handle: Array, lower: Array, upper: Array, x: Array, a: _Arrays) -> None:
     s, room = a.scalars[0], _LARGEST_BLOCK * (3 + _MOST_HOPS)
     p = _Probes(np.empty(room, np.int64), np.empty(room), np.empty(room))
-    moves, merits, order = (
-        np.empty(_LARGEST_BLOCK),
-        np.empty(_LARGEST_BLOCK),
-        np.empty(_LARGEST_BLOCK, np.int64),
-    )
+    moves, merits, order = (np.empty(_LARGEST_BLOCK), np.empty(_LARGEST_BLOCK), np.empty(_LARGEST_BLOCK, np.int64))
     combinations = np.empty((_COMBINATIONS, x.size))
     while is_open(handle):
         if s.cursor == 0 and x.size > _LARGEST_BLOCK * 2:
@@ -92,9 +88,7 @@ def _hop(a: _Arrays, x: float, low: float, high: float) -> float:
     u = 2 * uniform(a.stream) - 1
     position = x + math.copysign((high - low) * a.scalars[0].shortest_hop ** abs(u), u)
     return clip(
-        2 * low - position if position < low else 2 * high - position if position > high else position,
-        low,
-        high,
+        2 * low - position if position < low else 2 * high - position if position > high else position, low, high
     )
 
 
@@ -132,15 +126,7 @@ def _probe_block(handle: Array, lower: Array, upper: Array, x: Array, a: _Arrays
 
 @helper
 def _choose_moves(
-    lower: Array,
-    upper: Array,
-    x: Array,
-    a: _Arrays,
-    block: Array,
-    p: _Probes,
-    extra: int,
-    moves: Array,
-    merits: Array,
+    lower: Array, upper: Array, x: Array, a: _Arrays, block: Array, p: _Probes, extra: int, moves: Array, merits: Array
 ) -> int:
     """Takes each variable's best probe and adapts its step. Returns how many variables can improve."""
     s, improving, by_steps, by_hops = a.scalars[0], 0, 0.0, 0.0

@@ -46,14 +46,7 @@ class DE(Subsolver):
 
 @kernel
 def _evolve(
-    handle: Array,
-    lower: Array,
-    upper: Array,
-    f: float,
-    cr: float,
-    population: Array,
-    merits: Array,
-    stream: Array,
+    handle: Array, lower: Array, upper: Array, f: float, cr: float, population: Array, merits: Array, stream: Array
 ) -> None:
     count, dim = population.shape
     trials, results = np.empty((count, dim)), np.empty(count)

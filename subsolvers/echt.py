@@ -66,12 +66,7 @@ class ECHTDE(Ensemble):
                 worst=np.zeros(gate.outputs.size - 1),
                 stream=new_stream(rng),
                 scalars=scalars(
-                    handler=handler,
-                    stale=True,
-                    progress=0.0,
-                    first_epsilon=-1.0,
-                    first_tolerance=-1.0,
-                    **vars(self),
+                    handler=handler, stale=True, progress=0.0, first_epsilon=-1.0, first_tolerance=-1.0, **vars(self)
                 ),
             )._asdict()
             for handler in _HANDLERS
@@ -113,10 +108,7 @@ def _breed(m: _Member, lower: Array, upper: Array) -> Array:
     offspring, others, donors = np.empty((count, dim)), np.arange(count - 1), np.empty(5, np.int64)
     for i in range(count):
         recipe, own, child = m.recipes[i], m.population[i], offspring[i]
-        f, rate = (
-            0.4 + 0.1 * (recipe // _STRATEGIES % _SCALES),
-            0.1 + 0.1 * (recipe // (_STRATEGIES * _SCALES)),
-        )
+        f, rate = (0.4 + 0.1 * (recipe // _STRATEGIES % _SCALES), 0.1 + 0.1 * (recipe // (_STRATEGIES * _SCALES)))
         pick_donors(m.stream, others, 5, i, donors)
         a, b, c = m.population[donors[0]], m.population[donors[1]], m.population[donors[2]]
         if recipe % _STRATEGIES == 0:

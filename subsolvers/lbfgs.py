@@ -68,12 +68,7 @@ class LBFGS(Subsolver):
 def _descend(handle: Array, lower: Array, upper: Array, a: _Arrays) -> bool:
     s, dim = a.scalars[0], a.x.size
     coordinates, positions, merits = np.empty(2 * dim, np.int64), np.empty(2 * dim), np.empty(2 * dim)
-    direction, trial, reached, factors = (
-        np.empty(dim),
-        np.empty(dim),
-        np.empty(dim),
-        np.empty(a.steps.shape[0]),
-    )
+    direction, trial, reached, factors = (np.empty(dim), np.empty(dim), np.empty(dim), np.empty(a.steps.shape[0]))
     while is_open(handle):
         copy(a.gradient, a.changes[s.head])
         _differentiate(handle, lower, upper, a, coordinates, positions, merits)
@@ -184,14 +179,7 @@ def _project(x: Array, direction: Array, length: float, lower: Array, upper: Arr
 
 @helper
 def _search_line(
-    handle: Array,
-    lower: Array,
-    upper: Array,
-    a: _Arrays,
-    direction: Array,
-    slope: float,
-    trial: Array,
-    merit: Array,
+    handle: Array, lower: Array, upper: Array, a: _Arrays, direction: Array, slope: float, trial: Array, merit: Array
 ) -> tuple[float, float]:
     """Steps to the minimum of a parabola through the start's value and slope, for as long as that gains."""
     s = a.scalars[0]

@@ -129,9 +129,6 @@ def _select(a: _Arrays, trials: Array, results: Array, options: Array) -> None:
     if s.generation % _CHOICE_PERIOD == 0:
         for choice in range(2):
             tally = a.tallies[choice]
-            first, second = (
-                tally[0, 1] / (tally[0, 0] + tally[0, 1]),
-                tally[1, 1] / (tally[1, 0] + tally[1, 1]),
-            )
+            first, second = (tally[0, 1] / (tally[0, 0] + tally[0, 1]), tally[1, 1] / (tally[1, 0] + tally[1, 1]))
             a.chances[choice] = first / (first + second)
             tally[0, 0] = tally[0, 1] = tally[1, 0] = tally[1, 1] = 1.0

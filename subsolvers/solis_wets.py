@@ -43,14 +43,7 @@ class SolisWets(Subsolver):
 
 @kernel
 def _evolve(
-    handle: Array,
-    lower: Array,
-    upper: Array,
-    x: Array,
-    value: float,
-    bias: Array,
-    stream: Array,
-    numbers: Array,
+    handle: Array, lower: Array, upper: Array, x: Array, value: float, bias: Array, stream: Array, numbers: Array
 ) -> None:
     s, move, trial, merit = numbers[0], np.empty(x.size), np.empty(x.size), np.empty(1)
     while is_open(handle):

@@ -54,14 +54,7 @@ def main(folder):
     assert first.poll() is None
 
     def ssh(address, line, check=True):
-        options = [
-            "-i",
-            folder / "key",
-            "-o",
-            "StrictHostKeyChecking=no",
-            "-o",
-            "UserKnownHostsFile=/dev/null",
-        ]
+        options = ["-i", folder / "key", "-o", "StrictHostKeyChecking=no", "-o", "UserKnownHostsFile=/dev/null"]
         return subprocess.run(["ssh", *options, f"root@{address}", line], check=check, stdin=subprocess.DEVNULL)
 
     intruder = "RAY_AUTH_TOKEN=wrong ~/ccray-env/bin/python -c 'import ray; ray.init(\"auto\")'"

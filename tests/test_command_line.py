@@ -114,8 +114,7 @@ def test_points_as_people_save_them(text, encoding, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text",
-    ["low,high\n0,1.5\n-2,3\n4,5", "max;min\n1,5;0\n3;-2\n5;4", "0 -2 4\n1.5 3 5", "a,0,1.5\nb,-2,3\nc,4,5"],
+    "text", ["low,high\n0,1.5\n-2,3\n4,5", "max;min\n1,5;0\n3;-2\n5;4", "0 -2 4\n1.5 3 5", "a,0,1.5\nb,-2,3\nc,4,5"]
 )
 def test_bounds_as_people_save_them(text, tmp_path):
     (tmp_path / "b.csv").write_text(text)

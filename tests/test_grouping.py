@@ -17,10 +17,7 @@ def as_sets(groups):
     return {frozenset(map(int, group)) for group in groups}
 
 
-@given(
-    st.lists(st.lists(st.integers(0, 39), min_size=2, max_size=14, unique=True), max_size=8),
-    st.integers(0, 99),
-)
+@given(st.lists(st.lists(st.integers(0, 39), min_size=2, max_size=14, unique=True), max_size=8), st.integers(0, 99))
 def test_rdg_finds_the_connected_components(links, seed):
     recorder = Recorder(lambda x: float(x @ x + sum(x[link].sum() ** 2 for link in links)))
     expected = []

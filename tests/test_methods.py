@@ -143,11 +143,7 @@ def test_the_chain_and_the_bearing():
 def test_echt_finds_a_known_constrained_optimum():
     limits = [NonlinearConstraint(np.prod, 25, np.inf), NonlinearConstraint(lambda x: x @ x, 40, 40)]
     result = solve(
-        lambda x: x[0] * x[3] * x[:3].sum() + x[2],
-        [(1, 5)] * 4,
-        constraints=limits,
-        method="echt-de",
-        max_evals=6e4,
+        lambda x: x[0] * x[3] * x[:3].sum() + x[2], [(1, 5)] * 4, constraints=limits, method="echt-de", max_evals=6e4
     )
     assert result.success and result.fun == pytest.approx(17.0140, abs=5e-3)
 

@@ -68,10 +68,7 @@ def test_importing_and_help_load_nothing_heavy():
 def test_the_wheel_installs_one_name_and_works_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        assert {name.split("/")[0] for name in wheel.namelist()} == {
-            "ccray",
-            f"ccray-{ccray.__version__}.dist-info",
-        }
+        assert {name.split("/")[0] for name in wheel.namelist()} == {"ccray", f"ccray-{ccray.__version__}.dist-info"}
         wheel.extractall(tmp_path)
     (tmp_path / "problems.py").write_text("raise SystemExit('the user has a module of this name')")
     script = "import ccray; print(ccray.problems.__file__, ccray.problems.get('cec2010:f1').dim, ccray.DE())"

@@ -67,8 +67,7 @@ def test_echt_populations_have_an_actor_each(tmp_path):
     options = {"method": "echt-de", "max_evals": 4321}
     alone = solve(rosenbrock, box(6), constraints=NonlinearConstraint(constraint.fun, 1, 1), **options)
     assert_same_run(
-        alone,
-        solve(rosenbrock, box(6), constraints=NonlinearConstraint(constraint, 1, 1), workers=4, **options),
+        alone, solve(rosenbrock, box(6), constraints=NonlinearConstraint(constraint, 1, 1), workers=4, **options)
     )
     calls = constraint.calls()
     counts = np.unique(calls[:, 0], return_counts=True)[1]

@@ -10,18 +10,7 @@ import time
 import numba
 import numpy as np
 import pytest
-from helpers import (
-    PRESETS,
-    ROOT,
-    Recorder,
-    assert_same_run,
-    box,
-    command,
-    rosenbrock,
-    solve,
-    sphere,
-    wait_for,
-)
+from helpers import PRESETS, ROOT, Recorder, assert_same_run, box, command, rosenbrock, solve, sphere, wait_for
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
@@ -101,19 +90,7 @@ def test_a_signal_inside_a_compiled_loop_stops_the_command_and_it_resumes(number
         "@numba.njit\ndef f(x):\n    return sum([np.sin(x[0] + k) for k in range(500_000)]) + x @ x\n"
         "problem = ccray.Problem(f, [(-1, 1)] * 1000)\n"
     )
-    line = [
-        sys.executable,
-        "-m",
-        "ccray",
-        "run",
-        "slow.py:problem",
-        "--method",
-        "decc",
-        "--workers",
-        "1",
-        "-o",
-        "run",
-    ]
+    line = [sys.executable, "-m", "ccray", "run", "slow.py:problem", "--method", "decc", "--workers", "1", "-o", "run"]
     process = subprocess.Popen(line, cwd=tmp_path, env={**os.environ, "CCRAY_CHECKPOINT_SECONDS": "0"})
     try:
         wait_for(

@@ -33,10 +33,7 @@ def test_nothing_but_nan_is_a_failure_that_says_why():
 @pytest.mark.parametrize("method", ["auto", "de", "echt-de"])
 def test_a_nan_constraint_is_infeasible(method):
     result = solve(
-        sphere,
-        box(3),
-        method=method,
-        constraints={"type": "ineq", "fun": lambda x: np.nan if x[0] > -0.1 else 1},
+        sphere, box(3), method=method, constraints={"type": "ineq", "fun": lambda x: np.nan if x[0] > -0.1 else 1}
     )
     assert result.success and result.x[0] <= -0.1
 
@@ -142,10 +139,7 @@ def test_batches_have_one_row_per_point():
     assert result.x[:3] == pytest.approx([0.1, 0.2, 0.3], abs=1e-3)
     with pytest.raises(ccray.InputError, match="one row per point"):
         solve(
-            lambda rows: rows[:, 0],
-            box(5),
-            batch=True,
-            constraints=NonlinearConstraint(lambda rows: rows.T[:2], 0, 1),
+            lambda rows: rows[:, 0], box(5), batch=True, constraints=NonlinearConstraint(lambda rows: rows.T[:2], 0, 1)
         )
     with pytest.raises(ccray.InputError, match="each of the 1 rows"):
         solve(lambda columns: columns.sum(axis=0), box(5), batch=True)
@@ -237,10 +231,7 @@ def test_every_scipy_form_has_scipys_sign(constraint):
 
 @pytest.mark.parametrize("method", ["auto", "decc", "echt-de"])
 def test_with_no_feasible_point_the_least_violating_is_returned(method):
-    limits = [
-        NonlinearConstraint(lambda x: x[1], -1, 1),
-        NonlinearConstraint(lambda x: x[::-1], [-1, 2], np.inf),
-    ]
+    limits = [NonlinearConstraint(lambda x: x[1], -1, 1), NonlinearConstraint(lambda x: x[::-1], [-1, 2], np.inf)]
     result = solve(sphere, box(2), constraints=limits, method=method, max_evals=10_000)
     assert not result.success and "constraints[1] row 1" in result.message
     assert result.maxcv == pytest.approx(1, abs=0.01)
@@ -353,10 +344,7 @@ def test_scipy_can_call_ccray_with_either_callback():
     }
     old = optimize.minimize(optimize.rosen, np.zeros(4), callback=points.append, **options)
     new = optimize.minimize(
-        optimize.rosen,
-        np.zeros(4),
-        callback=lambda intermediate_result: results.append(intermediate_result),
-        **options,
+        optimize.rosen, np.zeros(4), callback=lambda intermediate_result: results.append(intermediate_result), **options
     )
     assert old.fun == new.fun == results[-1].fun < 1e-6 and (points[-1] == old.x).all()
     with pytest.raises(ccray.InputError, match="Did you mean 'max_evals'"):

@@ -99,9 +99,6 @@ def _join(members: list[State], steps: list[Outcome]) -> Outcome:
         whole.nans += step.nans
         whole.seconds += step.seconds
         whole.halted |= step.halted
-        whole.error, whole.first_failure = (
-            whole.error or step.error,
-            whole.first_failure or step.first_failure,
-        )
+        whole.error, whole.first_failure = (whole.error or step.error, whole.first_failure or step.first_failure)
     whole.trace, whole.journal = np.concatenate(trace), np.concatenate(journal) if journal else None
     return whole

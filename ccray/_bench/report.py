@@ -54,16 +54,7 @@ def statistics(table: Any) -> list[Row]:
             comparison = _compare(places[k], places[0]) if k else ["", ""]
             feasible = sum(violation == 0 for violation, _ in runs)
             rows.append(
-                [
-                    problem,
-                    method,
-                    evals,
-                    len(runs),
-                    feasible,
-                    *map(float, summary),
-                    float(ranks[k]),
-                    *comparison,
-                ]
+                [problem, method, evals, len(runs), feasible, *map(float, summary), float(ranks[k]), *comparison]
             )
     return rows
 

@@ -30,14 +30,7 @@ _SLOTS = 8
 _FADE, _FADE_WHEN_STUCK = 0.3, 0.01  # of a rate, per turn with no gain
 _SHARED_TREND = 0.75  # under 1, so that a neglected population is tried again as the others slow down
 _LEDGER = np.dtype(
-    [
-        ("rate", float),
-        ("stake", float),
-        ("spent", float),
-        ("last", float),
-        ("explorer", bool),
-        ("proven", bool),
-    ]
+    [("rate", float), ("stake", float), ("spent", float), ("last", float), ("explorer", bool), ("proven", bool)]
 )
 
 
@@ -157,10 +150,7 @@ class ByContribution(Schedule):
         kept = min(1.0, real / claimed) if claimed > 0 and real > 0 else 1.0
         families = state["families"]
         for k, outcome in zip(chosen, outcomes, strict=True):
-            entry, gained = (
-                state["ledger"][k],
-                gain(outcome) * kept * WEIGHTS.get(self.populations[k]["role"], 1.0),
-            )
+            entry, gained = (state["ledger"][k], gain(outcome) * kept * WEIGHTS.get(self.populations[k]["role"], 1.0))
             if entry["explorer"]:
                 stake = outcome.state["promise"]
                 entry["stake"], entry["proven"] = (

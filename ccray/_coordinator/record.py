@@ -39,13 +39,7 @@ def add_outcome(record: State, context_x: Array, indices: Array, outcome: Outcom
 def history_table(rows: list[State]) -> Any:
     import pyarrow as pa
 
-    kinds = {
-        "round": pa.int64(),
-        "phase": pa.string(),
-        "nfev": pa.int64(),
-        "fun": pa.float64(),
-        "maxcv": pa.float64(),
-    }
+    kinds = {"round": pa.int64(), "phase": pa.string(), "nfev": pa.int64(), "fun": pa.float64(), "maxcv": pa.float64()}
     kinds["feasible"] = pa.bool_()
     kinds |= dict.fromkeys(("groups", "group_evals"), pa.list_(pa.int64()))
     kinds |= {name: pa.float64() for row in rows for name in row if name not in kinds}

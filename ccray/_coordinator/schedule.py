@@ -56,14 +56,7 @@ class Schedule(ABC):
 
     def _new_population(self, indices: Array, group: int, **more: Any) -> State:
         self.state["born"] += 1
-        return {
-            "indices": indices,
-            "group": group,
-            "serial": self.state["born"],
-            "state": None,
-            "seen": -1,
-            **more,
-        }
+        return {"indices": indices, "group": group, "serial": self.state["born"], "state": None, "seen": -1, **more}
 
     def plan(self, remaining: int, budget: int, version: int) -> dict[int, Turn]:
         """A turn may overrun to finish a step, so twice its length is set aside, and some for the merge."""

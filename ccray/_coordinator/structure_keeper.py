@@ -40,9 +40,7 @@ class StructureKeeper:
             old = self.current()
             found = _patched(old, found, variables) if found.independent else old._replace(level=0.0)
         state.update(
-            found=found._asdict(),
-            looks=state.get("looks", 0) + 1,
-            spent=state.get("spent", 0) + outcome.spent,
+            found=found._asdict(), looks=state.get("looks", 0) + 1, spent=state.get("spent", 0) + outcome.spent
         )
 
 

@@ -31,10 +31,7 @@ STATUS = np.dtype(
         ("compiled", np.bool_),  # whether units and `calls` are computed here
         ("priced", np.bool_),
         ("explain", np.bool_),  # whether Python wants to hear of the next exception in compiled code
-        (
-            "bulk",
-            np.float64,
-        ),  # the share of a group that, once moved, marks all of its units without a search
+        ("bulk", np.float64),  # the share of a group that, once moved, marks all of its units without a search
         ("target", np.float64),
     ],
     align=True,
@@ -246,11 +243,7 @@ def _enter(data: int, count: int, points: int, coordinates: int, positions: int,
     """Evaluates `count` rows at `points`, or, given `coordinates`, that many probes around one row."""
     m = _load(data)
     status, handle, size, width = m.status[0], m.handle, m.status[0].size, m.current.size
-    probed, places, results = (
-        integers_at(coordinates, count),
-        reals_at(positions, count),
-        reals_at(merits, count),
-    )
+    probed, places, results = (integers_at(coordinates, count), reals_at(positions, count), reals_at(merits, count))
     base = reals_at(points, size)
     fill(results, np.inf)
     status.batches += 1

@@ -109,10 +109,7 @@ def _compile_ahead(problem: Problem) -> None:
     if terms := problem._terms:
         compile_for(terms.term, "term", terms.fresh_args())
         compile_for(terms.outer, "outer", terms.fresh_args())
-    for function, args in [
-        (problem._fun, problem._args),
-        *((c.function, c.args) for c in problem._constraints),
-    ]:
+    for function, args in [(problem._fun, problem._args), *((c.function, c.args) for c in problem._constraints)]:
         if not (terms and function is terms.term):
             compile_for(function, "batch" if problem._batch else "point", args)
 

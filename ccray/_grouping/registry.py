@@ -12,12 +12,7 @@ from ccray._grouping.structure import Structure, from_links
 from ccray._model.inputs import parse_index_lists
 from ccray._model.problem import Problem
 
-GROUPINGS = {
-    "rag": "rag.RAG",
-    "rdg": "rdg.RDG",
-    "static": "static.Static",
-    "viic": "viic.VIIC",
-}
+GROUPINGS = {"rag": "rag.RAG", "rdg": "rdg.RDG", "static": "static.Static", "viic": "viic.VIIC"}
 NAMES = (*GROUPINGS, "declared")
 
 

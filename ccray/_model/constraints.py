@@ -46,10 +46,7 @@ def _parse(name: str, given: Any, dim: int) -> Constraint:
         args = given.get("args", ())
         function = _callable(name, given.get("fun"))
         return Constraint(
-            name,
-            *_limits(name, 0.0, most),
-            function,
-            tuple(args) if isinstance(args, list) else as_args(args),
+            name, *_limits(name, 0.0, most), function, tuple(args) if isinstance(args, list) else as_args(args)
         )
     if not (hasattr(given, "lb") and hasattr(given, "ub")):
         raise InputError(

@@ -73,13 +73,7 @@ class Problem:
 
     @classmethod
     def from_model(
-        cls,
-        model: Callable[..., Any],
-        bounds: Any,
-        *,
-        args: Any = (),
-        batch: bool = False,
-        name: str | None = None,
+        cls, model: Callable[..., Any], bounds: Any, *, args: Any = (), batch: bool = False, name: str | None = None
     ) -> "Problem":
         """For a model whose one call returns `(f, g, h)`, with `g <= 0` and `h == 0` wanted.
 

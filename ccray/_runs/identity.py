@@ -30,11 +30,7 @@ def describe(settings: Any) -> Any:
 
 
 def describe_method(method: Method) -> State:
-    return {
-        "method": method.name,
-        "grouping": describe(method.grouping),
-        "subsolver": describe(method.subsolver),
-    }
+    return {"method": method.name, "grouping": describe(method.grouping), "subsolver": describe(method.subsolver)}
 
 
 def shape_of(problem: Problem) -> str:
@@ -81,16 +77,8 @@ class _CodePickler(pickle.Pickler):
                 name: function.__globals__[name] for name in _names(function.__code__) if name in function.__globals__
             }
             cells = [cell.cell_contents for cell in function.__closure__ or ()]
-            return (
-                dict,
-                (),
-                (function.__code__, function.__defaults__, function.__kwdefaults__, cells, reached),
-            )
-        return (
-            dict,
-            (),
-            {key: value for key, value in vars(function).items() if key == "__call__" or key[:2] != "__"},
-        )
+            return (dict, (), (function.__code__, function.__defaults__, function.__kwdefaults__, cells, reached))
+        return (dict, (), {key: value for key, value in vars(function).items() if key == "__call__" or key[:2] != "__"})
 
 
 def _is_installed(module: Any) -> bool:
