@@ -72,7 +72,8 @@ def _points_each(b: Bench) -> int:
 
 @helper
 def _affordable(b: Bench) -> int:
-    return (b.handle[LIMIT] - b.handle[SPENT]) // _points_each(b)
+    """A turn that is halted may have spent more than its limit now says."""
+    return max(b.handle[LIMIT] - b.handle[SPENT], 0) // _points_each(b)
 
 
 @helper
