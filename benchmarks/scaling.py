@@ -19,7 +19,8 @@ import numpy as np
 import ccray
 from ccray._actors.session import ray_session
 
-METHODS = ("auto", "decc-rag", "echt-de")
+CASES = ("auto", 1000), ("decc-rag", 1000), ("echt-de", 50), ("echt-de", 1000)
+Case = tuple[str, int]
 Objective = Callable[[np.ndarray], float]
 
 
@@ -67,56 +68,59 @@ def warm_rate(fun: Objective, method: str, dim: int, evals: float) -> float:
     return pace(fun, method, dim, evals, 1).rate
 
 
-def simulated(methods: list[str], counts: list[int], evals: float) -> None:
-    print("Simulated with a 5 ms sleep, 1000 variables: evaluations per second, and the ratio to one worker")
-    for method in methods:
-        pace(blocks, method, 1000, evals, 1)
-        one = pace(asleep, method, 1000, 2, 1).rate
-        print(f"  {method:9} 1: {one:.0f}", end="")
+def simulated(cases: list[Case], counts: list[int], evals: float) -> None:
+    print("Simulated with a 5 ms sleep: evaluations per second, and the ratio to one worker")
+    for method, dim in cases:
+        pace(blocks, method, dim, evals, 1)
+        one = pace(asleep, method, dim, 2, 1).rate
+        line = f"  {method:9} {dim:4} variables   1: {one:.0f}"
         for count in counts:
-            many = pace(asleep, method, 1000, evals, count)
-            print(f"   {count}: {many.rate:.0f} ({many.rate / one:.1f}x, driver {many.driver_share:.0%} busy)", end="")
-        print(flush=True)
+            many = pace(asleep, method, dim, evals if method == "auto" else evals / 3, count)
+            line += f"   {count}: {many.rate:.0f} ({many.rate / one:.1f}x, driver {many.driver_share:.0%} busy)"
+        print(line, flush=True)
 
 
-def cpu_bound(methods: list[str], cost: float, seconds: float, repeats: int) -> None:
+def cpu_bound(cases: list[Case], cost: float, seconds: float, repeats: int) -> None:
     print(f"CPU-bound, {1e6 * cost:.0f} us: two workers' throughput as a share of two independent processes'")
-    for method in methods:
-        run = functools.partial(busy, cost), method, 50 if method == "echt-de" else 1000, seconds / cost
+    for method, dim in cases:
+        run = functools.partial(busy, cost), method, dim, seconds / cost
         shares = []
         with multiprocessing.get_context("spawn").Pool(2) as pool:
             for _ in range(repeats):
                 apart = sum(pool.starmap(warm_rate, [run] * 2, chunksize=1))
                 shares.append(pace(*run, 2).rate / apart)
         each = ", ".join(f"{share:.0%}" for share in shares)
-        print(f"  {method:9} {run[2]} variables: median {statistics.median(shares):.0%} of {each}", flush=True)
+        print(f"  {method:9} {dim:4} variables: median {statistics.median(shares):.0%} of {each}", flush=True)
 
 
-def coordinator(methods: list[str]) -> None:
+def coordinator(cases: list[Case]) -> None:
     print("Milliseconds per round with an objective that costs next to nothing: in all, and of the driver's time")
     free = numba.njit(lambda x: x[0] * x[0] + x[-1] * x[-2])
-    for method in methods:
-        on_ray = pace(free, method, 1000, 1e5 if method == "echt-de" else 1e6, 2)
+    for method, dim in cases:
+        on_ray = pace(free, method, dim, 1e5 if method == "echt-de" else 1e6, 2)
         milliseconds = 1e3 * on_ray.round_seconds
-        print(f"  {method:9} {milliseconds:.1f} {milliseconds * on_ray.driver_share:.1f}", flush=True)
+        print(
+            f"  {method:9} {dim:4} variables: {milliseconds:.1f} {milliseconds * on_ray.driver_share:.1f}", flush=True
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workers", type=int, nargs="*", default=[16, 32])
-    parser.add_argument("--methods", nargs="*", default=METHODS)
-    parser.add_argument("--evals", type=float, default=1e5, help="for each simulated figure")
-    parser.add_argument("--costs", type=float, nargs="*", default=[1e-4, 1e-3], help="CPU-bound, in seconds")
+    parser.add_argument("--methods", nargs="*", help="by default, all")
+    parser.add_argument("--evals", type=float, default=1e5, help="simulated; a third of it where all rounds are alike")
+    parser.add_argument("--costs", type=float, nargs="*", default=[1e-4], help="CPU-bound, in seconds")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", choices=["simulated", "cpu", "coordinator"])
     given = parser.parse_args()
+    cases = [case for case in CASES if not given.methods or case[0] in given.methods]
     with ray_session(None):
         if given.only in (None, "simulated"):
-            simulated(given.methods, given.workers, given.evals)
+            simulated(cases, given.workers, given.evals)
         for cost in given.costs if given.only in (None, "cpu") else ():
-            cpu_bound(given.methods, cost, 10, given.repeats)
+            cpu_bound(cases, cost, 10, given.repeats)
         if given.only in (None, "coordinator"):
-            coordinator(given.methods)
+            coordinator(cases)
 
 
 if __name__ == "__main__":

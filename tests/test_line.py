@@ -49,4 +49,4 @@ def test_the_driver_refuses_a_listener_without_the_secret(listening):
 def test_packed_points_keep_every_bit(share):
     rng = np.random.default_rng(0)
     points = np.where(rng.random((40, 300)) < share, rng.choice([-0.0, 1.5, 1e-310], (40, 300)), 0.0)
-    assert batches.unpack(batches.pack(points)).tobytes() == points.tobytes()
+    assert batches.unpack_points(batches.pack_points(points)).tobytes() == points.tobytes()

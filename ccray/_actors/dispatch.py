@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ccray._actors.batches import Batch, pack
+from ccray._actors.batches import Batch, pack_points, unpack_piece
 from ccray._actors.link import Link
 from ccray._actors.pool import MOST_ATTEMPTS, Pool, WorkersLost
 from ccray._actors.worker import request
@@ -86,11 +86,11 @@ class Dispatcher:
         start, points = batch.sent, batch.points[batch.sent : batch.sent + size]
         batch.sent += len(points)
 
-        def deliver(piece: Piece) -> None:
-            self.note(piece)
-            batch.pieces.put((start, piece))
+        def deliver(packed: tuple[Any, ...]) -> None:
+            self.note(piece := unpack_piece(packed))
+            batch.add(start, piece)
 
-        return Errand("measure", (self._pool.sizes, pack(points)), deliver, points=len(points))
+        return Errand("measure", (self._pool.sizes, pack_points(points)), deliver, points=len(points))
 
     def _piece_size(self, idle: int) -> float:
         """So that the workers would finish together. While several turns feed them, pieces are shorter: a turn

@@ -47,7 +47,7 @@ class Spreader:
         with self._lock:
             self._closed = True
             for batch in self._waiting:
-                batch.pieces.put(None)
+                batch.abandon()
         self._threads.shutdown(wait=False)
 
     def _take(self, turn: Turn, context: Context, journal: list[Array]) -> Outcome:
@@ -69,7 +69,7 @@ class Spreader:
         with self._lock:
             self._waiting.add(batch)
             if self._closed:
-                batch.pieces.put(None)
+                batch.abandon()
         self._events.post(lambda: self._dispatcher.batches.append(batch))
 
 
@@ -84,7 +84,7 @@ class _RemoteSource:
         self._submit(batch := Batch(points))
         arrived: dict[int, Piece] = {}
         done = 0
-        while done < len(points) and (message := batch.pieces.get()):
+        while done < len(points) and (message := batch.next_piece()):
             arrived[message[0]] = message[1]
             while done in arrived and not arrived[done].halted:
                 piece = arrived.pop(done)

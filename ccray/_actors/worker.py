@@ -14,8 +14,10 @@ import ray
 from ray import cloudpickle
 
 from ccray._actors import line
+from ccray._actors.batches import pack_piece, unpack_points
 from ccray._actors.shipping import Code
 from ccray._errors import InputError
+from ccray._evaluation.pickling import CarriedError
 from ccray._evaluation.watch import Watch
 from ccray._threads import ONE_THREAD
 
@@ -91,8 +93,6 @@ class Worker:
         return b""
 
     def _survey(self, seconds: float, x: Any) -> bytes:
-        from ccray._evaluation.pickling import CarriedError
-
         self._watch.deadline = time.monotonic() + seconds
         try:
             return pickle.dumps(self._evaluator.survey(x))
@@ -109,16 +109,11 @@ class Worker:
         return cloudpickle.dumps(outcomes)
 
     def _measure(self, seconds: float, sizes: list[int], packed: Any) -> bytes:
-        from ccray._actors.batches import unpack
-        from ccray._evaluation.pickling import CarriedError
-
         self._watch.deadline = time.monotonic() + seconds
-        piece = self._evaluator.prepare(sizes).compute(unpack(packed))
-        return pickle.dumps(piece._replace(error=CarriedError(piece.error)) if piece.error else piece)
+        piece = self._evaluator.prepare(sizes).compute(unpack_points(packed))
+        return pickle.dumps(pack_piece(piece._replace(error=piece.error and CarriedError(piece.error))))
 
     def _take(self, turn: Any, context: Any, seconds: float) -> Any:
-        from ccray._evaluation.pickling import CarriedError
-
         self._watch.deadline = time.monotonic() + seconds
         outcome = self._evaluator.prepare(context.sizes).take(turn, context)
         outcome.error = outcome.error and CarriedError(outcome.error)
