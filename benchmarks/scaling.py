@@ -83,7 +83,7 @@ def simulated(cases: list[Case], counts: list[int], evals: float) -> None:
 def cpu_bound(cases: list[Case], cost: float, seconds: float, repeats: int) -> None:
     print(f"CPU-bound, {1e6 * cost:.0f} us: two workers' throughput as a share of two independent processes'")
     for method, dim in cases:
-        run = functools.partial(busy, cost), method, dim, seconds / cost
+        run = functools.partial(busy, cost), method, dim, seconds / cost * (3 if method == "auto" else 1)
         shares = []
         with multiprocessing.get_context("spawn").Pool(2) as pool:
             for _ in range(repeats):

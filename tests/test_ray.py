@@ -182,6 +182,18 @@ def test_awkward_models_behave_as_in_one_process(budget, least, tmp_path):
     assert len(logged.calls()) == budget and remote.message == local.message and remote.success == (budget == 6000)
 
 
+def test_a_subsolver_defined_on_the_spot_reaches_the_actors():
+    class Shrinking(ccray.subsolvers.Subsolver):
+        def start(self, gate, rng):
+            return {"factor": rng.uniform(0.5, 0.9)}
+
+        def evolve(self, state, gate):
+            while gate.open:
+                gate.evaluate(gate.leader()[0] * state["factor"])
+
+    assert_same_run(*(solve(sphere, box(16), method="decc", subsolver=Shrinking(), workers=n) for n in (1, 2)))
+
+
 def test_a_wrong_return_is_refused():
     with pytest.raises(ccray.InputError, match="NoneType"):
         solve(lambda x: None, box(3), workers=2, constraints={"type": "ineq", "fun": lambda x: x[0]})

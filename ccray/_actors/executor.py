@@ -83,14 +83,16 @@ class RayExecutor:
         return outcomes
 
     def _queue(self, turns: dict[int, Turn], context: Any, store: Callable[[int, Outcome], None]) -> None:
-        dispatcher, packed = self._dispatcher, cloudpickle.dumps(list(turns.values()))
+        # Only a job can be the user's own code. States are plain, and the plain pickler is far quicker.
+        dispatcher, jobs = self._dispatcher, cloudpickle.dumps([turn.job for turn in turns.values()])
+        packed = jobs, [turn._replace(job=None) for turn in turns.values()]
 
         def deliver(outcomes: list[Outcome]) -> None:
             for k, outcome in zip(turns, outcomes, strict=False):
                 dispatcher.note(outcome)
                 store(k, outcome)
 
-        arguments, stored = ((packed, context), None) if isinstance(context, Context) else ((packed,), context)
+        arguments, stored = ((*packed, context), None) if isinstance(context, Context) else (packed, context)
         home = next(iter(turns.values())).seed[-1] - 1
         dispatcher.errands.append(Errand("turns", arguments, deliver, stored, home))
         dispatcher.hand_out()

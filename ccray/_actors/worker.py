@@ -11,7 +11,6 @@ from concurrent.futures import Future
 from typing import Any
 
 import ray
-from ray import cloudpickle
 
 from ccray._actors import line
 from ccray._actors.batches import pack_piece, unpack_points
@@ -99,14 +98,14 @@ class Worker:
         except Exception as error:
             return pickle.dumps(CarriedError(error))
 
-    def _turns(self, seconds: float, turns: bytes, context: Any) -> bytes:
+    def _turns(self, seconds: float, jobs: bytes, turns: list[Any], context: Any) -> bytes:
         """One after another. After one that is cut short, the rest are not begun."""
         end, outcomes = time.monotonic() + seconds, []
-        for turn in pickle.loads(turns):
-            outcomes.append(self._take(turn, context, end - time.monotonic()))
+        for job, turn in zip(pickle.loads(jobs), turns, strict=True):
+            outcomes.append(self._take(turn._replace(job=job), context, end - time.monotonic()))
             if outcomes[-1].halted:
                 break
-        return cloudpickle.dumps(outcomes)
+        return pickle.dumps(outcomes, pickle.HIGHEST_PROTOCOL)
 
     def _measure(self, seconds: float, sizes: list[int], packed: Any) -> bytes:
         self._watch.deadline = time.monotonic() + seconds
