@@ -7,6 +7,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+from scipy import stats
 
 import ccray
 from ccray._coordinator import contribution, portfolio
@@ -30,16 +31,19 @@ def values(extra: ccray.subsolvers.Subsolver | None, problem: ccray.Problem, run
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dim", type=int, default=100)
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=15)
+    parser.add_argument("--functions", type=int, nargs="*", default=range(1, 16))
     given = parser.parse_args()
-    problems = [ccray.problems.get(f"cec2013:f{number}", given.dim) for number in range(1, 16)]
-    plain = np.median([values(None, problem, given.runs) for problem in problems], axis=1)
-    for extra in (ccray.MOS(), ccray.MVMOSH()):
-        ratios = np.median([values(extra, problem, given.runs) for problem in problems], axis=1) / plain
-        print(
-            f"{type(extra).__name__}: median better on {(ratios < 0.99).sum()}, worse on {(ratios > 1.01).sum()}",
-            ratios.round(2),
-        )
+    print("The median error, and with each extra offer its ratio to that and the p of a rank-sum test")
+    for number in given.functions:
+        problem = ccray.problems.get(f"cec2013:f{number}", given.dim)
+        plain = values(None, problem, given.runs)
+        line = f"F{number:<3} {np.median(plain):10.4g}"
+        for extra in (ccray.MOS(), ccray.MVMOSH()):
+            more = values(extra, problem, given.runs)
+            line += f"   {type(extra).__name__} {np.median(more) / np.median(plain):6.2f}"
+            line += f" (p {stats.ranksums(more, plain).pvalue:.3f})"
+        print(line, flush=True)
 
 
 if __name__ == "__main__":
