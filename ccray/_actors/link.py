@@ -48,10 +48,7 @@ class Link:
         if not self._serving:
             self._serving = True
             self._follow(self.handle.serve.remote(), lambda whole: None if whole else self._die())
-        try:
-            self._line.send(request)
-        except line.Broken:
-            self._events.post(self._die)
+        self._send(self._line, request)
 
     def call(self, reference: Any, on_reply: Callable[[Any], None], on_loss: Action) -> None:
         """Awaits a Ray call."""
@@ -62,10 +59,7 @@ class Link:
         """The actor's handle, for Ray calls: an empty message ends `serve`, which they would wait behind."""
         if self._line and self._serving:
             self._serving = False
-            try:
-                self._line.send(b"")
-            except line.Broken:
-                self._events.post(self._die)
+            self._send(self._line, b"")
         return self.handle
 
     def connect(self, invitation: line.Invitation) -> None:
@@ -103,6 +97,12 @@ class Link:
                 on_result(result)
 
         reference.future().add_done_callback(lambda future: self._events.post(lambda: settle(future)))
+
+    def _send(self, connection: line.Line, message: bytes) -> None:
+        try:
+            connection.send(message)
+        except line.Broken:
+            self._events.post(self._die)
 
     def _receive(self) -> None:
         try:

@@ -1,6 +1,6 @@
 """Decides how a round's turns are laid over the workers. No choice here can change a result."""
 
-from ccray._evaluation.turn import Outcome, Turn
+from ccray._evaluation.turn import OneOff, Outcome, Turn
 from ccray.subsolvers._protocol import Ensemble
 
 # All in seconds.
@@ -24,7 +24,7 @@ class Placement:
 
     def spreads(self, turn: Turn, turns: int, workers: int, cost: float) -> bool:
         """Whether this turn's batches go to all workers, at `cost` seconds an evaluation."""
-        if getattr(turn.job, "serial", False):
+        if isinstance(turn.job, OneOff) and turn.job.serial:
             return cost >= _WORTH_WATCHING
         if cost >= _SLOW_EVALUATION:
             return True
