@@ -12,9 +12,12 @@ from cec2013lsgo.cec2013 import Benchmark
 from scipy import stats
 
 import ccray
-from ccray._evaluation.evaluator import Evaluator, Task
-from ccray._evaluation.turn import Context, OneOff, Turn
+from ccray._backends.local import LocalBackend
+from ccray._evaluation.job import OneOff
+from ccray._evaluation.setup import Setup
+from ccray._evaluation.turn import Context, Turn
 from ccray._evaluation.watch import Watch
+from ccray._model.problem import definition_of
 
 GROUPED = (4, 5, 7, 8, 9, 10, 11)
 
@@ -48,7 +51,9 @@ def main() -> None:
         reference = (time.perf_counter() - began) / 1000
 
         turn = Turn(Repeat(points[:, : problem.dim].copy()), None, np.arange(problem.dim), 10_000, 10_000)
-        [outcome] = Evaluator(Task(problem), Watch()).take([turn], Context(problem.lower, np.full(1, np.nan), []), [[]])
+        [outcome] = LocalBackend(Setup(definition_of(problem)), Watch()).take(
+            [turn], Context(problem.lower, np.full(1, np.nan), []), [[]]
+        )
         assert outcome
         full = outcome.seconds / outcome.spent
         full_ratios.append(reference / full)

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ccray._bench.campaign import run_campaign
-from ccray._bench.report import render
-from ccray._cli.bench import make_cases
+from ccray._model.problem import definition_of, problem_from
+from ccray._tools.bench import make_cases
+from ccray._tools.campaign import run_campaign
+from ccray._tools.report import render
 
 
 def main() -> None:
@@ -28,7 +29,7 @@ def main() -> None:
         upward = np.random.default_rng(0).random(lower.size) < 0.5
         growth = (upper - lower) / 2
         bounds = np.column_stack([lower - growth * ~upward, upper + growth * upward])
-        cases.append(case._replace(problem=case.problem._with(bounds=bounds)))
+        cases.append(case._replace(problem=problem_from(definition_of(case.problem).with_bounds(bounds))))
     table = run_campaign(
         cases,
         ["auto"],

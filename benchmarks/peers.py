@@ -12,10 +12,13 @@ import numpy as np
 from scipy import optimize
 
 import ccray
-from ccray._evaluation.evaluator import Evaluator, Task
-from ccray._evaluation.turn import Context, OneOff, Turn
+from ccray._backends.local import LocalBackend
+from ccray._evaluation.calls import evaluate
+from ccray._evaluation.job import OneOff
+from ccray._evaluation.setup import Setup
+from ccray._evaluation.turn import Context, Turn
 from ccray._evaluation.watch import Watch
-from ccray.subsolvers._calls import evaluate
+from ccray._model.problem import definition_of
 
 Objective = Callable[[np.ndarray], float]
 
@@ -37,7 +40,7 @@ def _through(handle: np.ndarray, x: np.ndarray, merits: np.ndarray) -> float:
 
 def quick_objective(problem: ccray.Problem) -> Objective:
     """A built-in problem through ccray's compiled gate, so that peers too reuse the terms that did not move."""
-    gate = Evaluator(Task(problem), Watch()).prepare([])
+    gate = LocalBackend(Setup(definition_of(problem)), Watch()).prepare([])
     gate.take(
         Turn(_Nothing(), None, np.arange(problem.dim), 2**62, 2**62), Context(problem.lower, np.full(1, np.nan), [])
     )

@@ -10,19 +10,18 @@ import numpy as np
 from scipy import stats
 
 import ccray
-from ccray._coordinator import contribution, portfolio
+from ccray._engine import portfolio
 from ccray._grouping.structure import Structure
 
 
 def values(extra: ccray.subsolvers.Subsolver | None, problem: ccray.Problem, runs: int) -> list[float]:
-    def offers(structure: Structure, *arguments: Any) -> Iterator[tuple[str, np.ndarray]]:
-        more = [("extra", group) for group in structure.partition()] if extra else []
-        return itertools.chain(portfolio.offers(structure, *arguments), more)
+    usual, offer = portfolio.offers, portfolio.Offer("extra", lambda variables, pairs: extra)
 
-    def subsolver_for(role: str, dim: int) -> ccray.subsolvers.Subsolver | None:
-        return extra if role == "extra" else portfolio.subsolver_for(role, dim)
+    def offers(structure: Structure, *arguments: Any) -> Iterator[tuple[portfolio.Offer, np.ndarray]]:
+        more = [(offer, group) for group in structure.partition()] if extra else []
+        return itertools.chain(usual(structure, *arguments), more)
 
-    with mock.patch.multiple(contribution, offers=offers, subsolver_for=subsolver_for):
+    with mock.patch.multiple(portfolio, offers=offers, OFFERS=portfolio.OFFERS | {offer.name: offer}):
         return [
             max(ccray.minimize(problem, target=1e-8, seed=seed, workers=1).fun, 1e-8) for seed in range(1, runs + 1)
         ]

@@ -11,7 +11,7 @@ import math
 import statistics
 from pathlib import Path
 
-from ccray._bench.campaign import load_results
+from ccray._tools.campaign import load_results
 
 Key = tuple[float, float]  # (violation, error)
 RULES = {

@@ -17,7 +17,7 @@ import numba
 import numpy as np
 
 import ccray
-from ccray._actors.session import ray_session
+from ccray._backends.actors.session import ray_session
 
 CASES = ("auto", 1000), ("decc-rag", 1000), ("echt-de", 50), ("echt-de", 1000)
 Case = tuple[str, int]

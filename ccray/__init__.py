@@ -5,46 +5,72 @@ Names load on first use, so that `import ccray` and `ccray --help` do not pay fo
 
 import importlib as _importlib
 import os as _os
-import typing as _typing
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # In a checkout `subsolvers` and `problems` lie beside this folder; a wheel has them inside it.
 if not _os.path.isdir(_os.path.join(__path__[0], "subsolvers")):
     __path__.append(_os.path.dirname(__path__[0]))
 
 _HOMES = {
-    "minimize": "_minimize",
-    "decompose": "_decompose",
-    "scipy_method": "_scipy_method",
-    "load": "_runs.folder",
-    "plot": "_plot",
+    "minimize": "_api.minimize",
+    "decompose": "_api.decompose",
+    "scipy_method": "_api.scipy_method",
+    "load": "_api.load",
+    "plot": "_tools.plot",
     "Problem": "_model.problem",
-    "InputError": "_errors",
+    "InputError": "_model.errors",
+    "RAG": "_grouping.rag",
+    "RDG": "_grouping.rdg",
+    "Static": "_grouping.static",
+    "VIIC": "_grouping.viic",
+    "CMAES": "subsolvers.cmaes",
+    "CoordinateSearch": "subsolvers.coordinate",
+    "DE": "subsolvers.de",
+    "ECHTDE": "subsolvers.echt",
+    "LBFGS": "subsolvers.lbfgs",
+    "MOS": "subsolvers.mos",
+    "MTSLS1": "subsolvers.mts",
+    "MVMOSH": "subsolvers.mvmo",
+    "SaNSDE": "subsolvers.sansde",
+    "SolisWets": "subsolvers.solis_wets",
 }
 _PACKAGES = ("problems", "subsolvers")
 
+if TYPE_CHECKING:  # the same names, for type checkers and editors
+    from ccray import problems as problems
+    from ccray import subsolvers as subsolvers
+    from ccray._api.decompose import decompose as decompose
+    from ccray._api.load import load as load
+    from ccray._api.minimize import minimize as minimize
+    from ccray._api.scipy_method import scipy_method as scipy_method
+    from ccray._grouping.rag import RAG as RAG
+    from ccray._grouping.rdg import RDG as RDG
+    from ccray._grouping.static import Static as Static
+    from ccray._grouping.viic import VIIC as VIIC
+    from ccray._model.errors import InputError as InputError
+    from ccray._model.problem import Problem as Problem
+    from ccray._tools.plot import plot as plot
+    from ccray.subsolvers.cmaes import CMAES as CMAES
+    from ccray.subsolvers.coordinate import CoordinateSearch as CoordinateSearch
+    from ccray.subsolvers.de import DE as DE
+    from ccray.subsolvers.echt import ECHTDE as ECHTDE
+    from ccray.subsolvers.lbfgs import LBFGS as LBFGS
+    from ccray.subsolvers.mos import MOS as MOS
+    from ccray.subsolvers.mts import MTSLS1 as MTSLS1
+    from ccray.subsolvers.mvmo import MVMOSH as MVMOSH
+    from ccray.subsolvers.sansde import SaNSDE as SaNSDE
+    from ccray.subsolvers.solis_wets import SolisWets as SolisWets
+else:
+    __all__ = sorted([*_HOMES, *_PACKAGES])
 
-def _settings_classes() -> dict[str, str]:
-    """Every registered grouping and subsolver is public."""
-    from ccray._grouping.registry import GROUPINGS
-    from ccray.subsolvers._registry import SUBSOLVERS
+    def __getattr__(name: str) -> object:
+        if name in _PACKAGES:
+            return _importlib.import_module(f"ccray.{name}")
+        if name in _HOMES:
+            return getattr(_importlib.import_module(f"ccray.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'ccray' has no attribute {name!r}")
 
-    paths = [f"_grouping.{path}" for path in GROUPINGS.values()] + [
-        f"subsolvers.{path}" for path in SUBSOLVERS.values()
-    ]
-    return {path.rpartition(".")[2]: path.rpartition(".")[0] for path in paths}
-
-
-def __getattr__(name: str) -> _typing.Any:
-    if name == "__all__":
-        return __dir__()
-    if name in _PACKAGES:
-        return _importlib.import_module(f"ccray.{name}")
-    if home := _HOMES.get(name) or (name[0].isupper() and _settings_classes().get(name)):
-        return getattr(_importlib.import_module(f"ccray.{home}"), name)
-    raise AttributeError(f"module 'ccray' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted([*_HOMES, *_PACKAGES, *_settings_classes()])
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,3 +1,3 @@
-from ccray._cli.app import main
+from ccray._tools.app import main
 
 main()

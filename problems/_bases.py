@@ -4,8 +4,8 @@ import math
 
 from ccray._numerics import vmath
 from ccray._numerics.jit import helper, inline, reduction
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import square
-from ccray._types import Array
 
 
 @reduction

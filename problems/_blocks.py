@@ -14,8 +14,8 @@ from ccray._model.problem import Problem
 from ccray._model.terms import Terms
 from ccray._numerics import vmath
 from ccray._numerics.jit import helper, inline, lean_kernel
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import TILE, combine_rows, dot, padded, square, total
-from ccray._types import Array
 from ccray.problems._bases import ackley, rosenbrock
 from ccray.problems._instances import benchmark
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ccray._errors import InputError
-from ccray._tables import Table
-from ccray._types import Array
+from ccray._model.errors import InputError
+from ccray._numerics.types import Array
+from ccray._tools.tables import Table
 
 
 def find(folder: Path, *names: str) -> Path:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccray._errors import InputError
-from ccray._model.constraints import Constraint
-from ccray._model.problem import Problem
+from ccray._model.constraints import joint_constraints
+from ccray._model.errors import InputError
+from ccray._model.problem import Problem, redefined
 from ccray._model.terms import Terms
-from ccray._types import Array
+from ccray._numerics.types import Array
 
 
 class Request(NamedTuple):
@@ -73,11 +73,6 @@ def benchmark(
 ) -> Problem:
     """With inequalities or equalities, `terms.outer` returns the objective, then each g, then each h."""
     problem = Problem(terms.term, bounds, constraints=constraints, name=name, optimum=optimum, groups=groups)
-    problem._terms, problem._black_box = terms, True
     if inequalities or equalities:
-        problem._joint = True
-        problem._constraints = (
-            Constraint("g", np.full(inequalities, -np.inf), np.zeros(inequalities)),
-            Constraint("h", np.zeros(equalities), np.zeros(equalities)),
-        )
-    return problem
+        problem = redefined(problem, joint=True, constraints=joint_constraints(inequalities, equalities))
+    return redefined(problem, terms=terms, black_box=True)

@@ -5,9 +5,10 @@ import os
 import re
 from pathlib import Path
 
-from ccray._errors import InputError, brief, unknown, whole_number
+from ccray._model.definition import Origin
+from ccray._model.errors import InputError, brief, unknown, whole_number
 from ccray._model.inputs import check_dimension
-from ccray._model.problem import Problem
+from ccray._model.problem import Problem, redefined
 from ccray.problems._instances import Request, Suite
 
 NAMES = ("cec2010", "cec2013", "cec2010c", "cec2015", "coupled", "bearing", "chain", "dispatch", "thomson")
@@ -46,5 +47,4 @@ def get(name: str, dim: int | None = None, data: str | os.PathLike[str] | None =
     full_name = f"{family}:f{number}" if number else family
     instance = whole_number("instance", instance)
     problem = found.build(Request(full_name, number, dim, folder, instance))
-    problem._origin = {"name": full_name, "dim": dim, "data": folder and str(folder.resolve()), "instance": instance}
-    return problem
+    return redefined(problem, origin=Origin(full_name, dim, str(folder.resolve()) if folder else None, instance))

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from ccray._errors import InputError
+from ccray._model.errors import InputError
 from ccray._model.problem import Problem
 from ccray._model.terms import Terms
 from ccray._numerics.jit import lean_kernel
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import square
-from ccray._types import Array
 from ccray.problems._instances import Request, Suite, benchmark
 
 _ECCENTRICITY, _WIDTH = 0.1, 20.0

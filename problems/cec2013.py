@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccray._errors import InputError
+from ccray._model.errors import InputError
 from ccray._model.problem import Problem
-from ccray._types import Array
+from ccray._numerics.types import Array
 from ccray.problems import _data
 from ccray.problems._blocks import ACKLEY, ELLIPTIC, RASTRIGIN, ROSENBROCK, SCHWEFEL, SPHERE, Part, build
 from ccray.problems._instances import Request, Suite, random_rotation

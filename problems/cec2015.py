@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccray._errors import InputError
+from ccray._model.errors import InputError
 from ccray._model.problem import Problem
 from ccray._model.terms import Terms
 from ccray._numerics import vmath
 from ccray._numerics.jit import helper, lean_kernel, reduction
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import combine_rows, dot, padded, square, total
-from ccray._types import Array
 from ccray.problems import _data
 from ccray.problems._bases import ackley, griewank, rastrigin, rosenbrock, sum_of_cosines
 from ccray.problems._instances import Request, Suite, benchmark, random_rotation

@@ -7,8 +7,8 @@ import numpy as np
 from ccray._model.problem import Problem
 from ccray._model.terms import Terms
 from ccray._numerics.jit import lean_kernel
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import square, total
-from ccray._types import Array
 from ccray.problems._instances import Request, Suite, benchmark
 
 _LEFT, _RIGHT, _LENGTH = 1.0, 3.0, 4.0

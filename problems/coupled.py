@@ -14,8 +14,8 @@ from ccray._model.problem import Problem
 from ccray._model.terms import Terms
 from ccray._numerics import vmath
 from ccray._numerics.jit import kernel, lean_kernel, reduction
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import dot, square
-from ccray._types import Array
 from ccray.problems._bases import rosenbrock
 from ccray.problems._instances import Request, Suite, benchmark
 

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
-from ccray._errors import InputError
+from ccray._model.errors import InputError
 from ccray._model.problem import Problem
 from ccray._model.terms import Terms
 from ccray._numerics.jit import lean_kernel
-from ccray._types import Array
+from ccray._numerics.types import Array
 from ccray.problems._instances import Request, Suite, benchmark
 
 # Least and most output; cost a P^2 + b P + c + |e sin(f (least - P))|; the largest change per hour.

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from ccray._errors import InputError
+from ccray._model.errors import InputError
 from ccray._model.problem import Problem
 from ccray._model.terms import Terms
 from ccray._numerics.jit import lean_kernel, reduction
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import square
-from ccray._types import Array
 from ccray.problems._instances import Request, Suite, benchmark
 
 BEST_KNOWN = {100: 4448.36, 470: 104822.886324}  # second-hand figures, not proven optimal

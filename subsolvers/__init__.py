@@ -1,5 +1,6 @@
-"""The algorithms that evolve one group of variables. They know nothing of Ray or the coordinator."""
+"""The algorithms that evolve one group of variables. They know nothing of Ray or the engine."""
 
-from ccray.subsolvers._protocol import Gate, Subsolver
+from ccray._evaluation.job import Gate
+from ccray.subsolvers._protocol import Subsolver
 
 __all__ = ["Gate", "Subsolver"]

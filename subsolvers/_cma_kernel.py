@@ -2,7 +2,7 @@
 
 The covariance is kept as its upper triangle with a Cholesky factor, C = U'U, in rows padded for
 `combine_tile`. The factor stands in for the square root, so no eigenvalues are needed. A diagonal run keeps
-one row of each. Steps are in units of each variable's range, and the mean is unbounded: `_fold` maps
+one row of each. Steps are in step scales, and the mean is unbounded: `_fold` maps
 samples into the box.
 """
 
@@ -11,15 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccray._evaluation.calls import ROUNDING, Box, evaluate, is_open
+from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel
 from ccray._numerics.stream import fill_normal
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import TILE, add_scaled, combine_tile, dot, fill, rank
-from ccray._types import Array
-from ccray.subsolvers._calls import ROUNDING, evaluate, is_open
 
-MARGIN = 0.02  # of the range: within it of a bound the fold is a parabola, so an optimum on the bound is smooth
+MARGIN = 0.02  # in step scales: within it of a bound the fold is a parabola, so an optimum on the bound is smooth
 
 
+@versioned("cma-run", 1)
 class Run(NamedTuple):
     mean: Array
     covariance: Array
@@ -32,8 +34,8 @@ class Run(NamedTuple):
 
 
 @inline
-def _fold(value: float, low: float, high: float) -> float:
-    margin = MARGIN * (high - low)
+def _fold(value: float, low: float, high: float, scale: float) -> float:
+    margin = MARGIN * scale
     if low + margin <= value <= high - margin:
         return value
     period = 2 * (high - low + 2 * margin)
@@ -46,9 +48,9 @@ def _fold(value: float, low: float, high: float) -> float:
 
 
 @helper
-def _sample(run: Run, lower: Array, upper: Array, z: Array, y: Array, point: Array, sigma: float) -> None:
+def _sample(run: Run, box: Box, z: Array, y: Array, point: Array, sigma: float) -> None:
     """Eqs. 39 and 40."""
-    mean, factor = run.mean, run.factor
+    mean, factor, (lower, upper, scale) = run.mean, run.factor, box
     if run.scalars[0].diagonal:
         for j in range(z.size):
             y[j] = z[j] * factor[j]
@@ -57,15 +59,14 @@ def _sample(run: Run, lower: Array, upper: Array, z: Array, y: Array, point: Arr
             combine_tile(z[: start + TILE], factor[start:], y.size, y[start:])
     near_bound = 0
     for j in range(z.size):
-        span = upper[j] - lower[j]
-        value = point[j] = mean[j] + sigma * span * y[j]
-        near_bound += (value < lower[j] + MARGIN * span) | (value > upper[j] - MARGIN * span)
+        value = point[j] = mean[j] + sigma * scale[j] * y[j]
+        near_bound += (value < lower[j] + MARGIN * scale[j]) | (value > upper[j] - MARGIN * scale[j])
     for j in range(z.size if near_bound else 0):
-        point[j] = _fold(point[j], lower[j], upper[j])
+        point[j] = _fold(point[j], lower[j], upper[j], scale[j])
 
 
 @helper
-def _move_mean(run: Run, lower: Array, upper: Array, z: Array, y: Array, order: Array) -> bool:
+def _move_mean(run: Run, box: Box, z: Array, y: Array, order: Array) -> bool:
     """Eqs. 41 to 45. Returns h_sigma."""
     s, dim = run.scalars[0], run.mean.size
     step_path, covariance_path, mean = run.step_path, run.covariance_path, run.mean
@@ -77,7 +78,7 @@ def _move_mean(run: Run, lower: Array, upper: Array, z: Array, y: Array, order: 
         add_scaled(run.weights[k], y[order[k]], shift)
         add_scaled(run.weights[k] * math.sqrt(s.c_sigma * (2 - s.c_sigma) * s.mu_eff), z[order[k]], step_path)
     for j in range(dim):
-        mean[j] += s.sigma * (upper[j] - lower[j]) * shift[j]
+        mean[j] += s.sigma * box.scale[j] * shift[j]
     s.generation += 1
     length = math.sqrt(dot(step_path, step_path) / dim) / (1 - 1 / (4 * dim) + 1 / (21 * dim * dim))
     s.sigma *= math.exp(min(1.0, s.c_sigma / s.damping * (length - 1)))
@@ -166,7 +167,7 @@ def _check_progress(run: Run, merits: Array, order: Array) -> None:
 
 
 @kernel
-def generations(handle: Array, lower: Array, upper: Array, run: Run, calibrate: bool) -> None:
+def generations(handle: Array, box: Box, run: Run, calibrate: bool) -> None:
     s, dim, count = run.scalars[0], run.mean.size, run.weights.size
     stride = (dim + TILE - 1) // TILE * TILE
     z, y, points = np.empty((count, dim)), np.zeros((count + 1, stride)), np.empty((count, dim))
@@ -177,7 +178,7 @@ def generations(handle: Array, lower: Array, upper: Array, run: Run, calibrate: 
         for k in range(4):
             if k % 2 == 0:
                 fill_normal(run.stream, z[0])
-            _sample(run, lower, upper, z[0], y[0], points[k], s.sigma * (1 - 2 * (k % 2)))
+            _sample(run, box, z[0], y[0], points[k], s.sigma * (1 - 2 * (k % 2)))
         evaluate(handle, points, merits[:4])
         slope = abs(merits[0] - merits[1]) + abs(merits[2] - merits[3])
         curvature = merits[0] + merits[1] + merits[2] + merits[3] - 4 * s.incumbent
@@ -187,10 +188,10 @@ def generations(handle: Array, lower: Array, upper: Array, run: Run, calibrate: 
     while is_open(handle) and not s.ended:
         for k in range(count):
             fill_normal(run.stream, z[k])
-            _sample(run, lower, upper, z[k], y[k], points[k], s.sigma)
+            _sample(run, box, z[k], y[k], points[k], s.sigma)
         evaluate(handle, points, merits)
         rank(merits, order)
-        _update_covariance(run, z, y, order, _move_mean(run, lower, upper, z, y, order), work)
+        _update_covariance(run, z, y, order, _move_mean(run, box, z, y, order), work)
         if not s.diagonal and s.generation % s.factor_period == 0:
             _factorise(run, work)
         _check_progress(run, merits, order)

@@ -7,10 +7,11 @@ the others, and where small ripples are mild.
 
 import numpy as np
 
-from ccray._types import Array
-from ccray.subsolvers._protocol import Gate
+from ccray._evaluation.derivatives import dense_bends
+from ccray._evaluation.job import Gate
+from ccray._numerics.types import Array
 
-_WIDTH = 2e-5  # of each range
+_WIDTH = 2e-5  # in step scales
 _LEAST_CONDITION, _MOST_CONDITION = 1e3, 1e8
 
 
@@ -19,24 +20,15 @@ def cost(dim: int) -> int:
 
 
 def far_point(gate: Gate, rng: np.random.Generator) -> Array:
-    span = gate.upper - gate.lower
+    scale = gate.scale
     return np.clip(
-        gate.x + 0.2 * span * rng.standard_normal(span.size), gate.lower + span / 100, gate.upper - span / 100
+        gate.x + 0.2 * scale * rng.standard_normal(scale.size), gate.lower + scale / 100, gate.upper - scale / 100
     )
 
 
 def inverse_hessian(gate: Gate, x: Array, merit: float) -> Array | None:
-    """In units of the ranges, with absolute eigenvalues, the largest being 1. None if not worth having."""
-    dim, steps = x.size, np.diag(_WIDTH * (gate.upper - gate.lower))
-
-    def bends(moves: Array) -> Array:
-        return (gate.evaluate(x + moves) - merit) + (gate.evaluate(x - moves) - merit)
-
-    with np.errstate(invalid="ignore"):
-        diagonal = bends(steps)
-        hessian = np.diag(diagonal)
-        for i in range(1, dim):
-            hessian[i, :i] = hessian[:i, i] = (bends(steps[i] + steps[:i]) - diagonal[i] - diagonal[:i]) / 2
+    """In step scales, with absolute eigenvalues, the largest being 1. None if not worth having."""
+    dim, hessian = x.size, dense_bends(gate, x, merit, _WIDTH)
     if not np.isfinite(hessian).all() or not hessian.any():
         return None
     values, vectors = np.linalg.eigh(hessian / abs(hessian).max())

@@ -1,32 +1,45 @@
 """Steps that the differential evolution family shares."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from ccray._evaluation.calls import ROUNDING
+from ccray._evaluation.job import Gate
+from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, lean_kernel
 from ccray._numerics.stream import below, reserve, shuffle_front, uniform, uniform_at
-from ccray._types import Array, State
-from ccray.subsolvers._calls import ROUNDING
-from ccray.subsolvers._protocol import Gate
+from ccray._numerics.types import Array
 
-GENERATIONS_PER_TURN = 20
+GENERATIONS_PER_TURN = 20  # enough to repay evaluating the population again at the turn's start
+USUAL_POPULATION = 50  # the papers'; it turns the evaluations that the schedule wants into generations
 _CONTESTED_GENERATIONS = 5
 _NEGLIGIBLE = 1e-6  # of the spread of the merits
 
 
-def turn_evals(population: int, wanted: int, state: State | None) -> int:
+@versioned("de", 1)
+@dataclass(kw_only=True)
+class DEState:
+    population: Array
+    merits: Array
+    stream: Array
+    contested: bool = True  # others' moves change this group's landscape, not only its level
+
+
+def turn_evals(population: int, wanted: int, state: DEState | None) -> int:
     """Short while others' moves change this group's landscape: long parallel turns on interacting groups all make the
     same gain, and the merge can keep only one of them."""
-    most = _CONTESTED_GENERATIONS if state is None or state["contested"] else GENERATIONS_PER_TURN
-    return population * min(most, max(2, wanted // 50))
+    most = _CONTESTED_GENERATIONS if state is None or state.contested else GENERATIONS_PER_TURN
+    return population * min(most, max(2, wanted // USUAL_POPULATION))
 
 
-def refresh(state: State, gate: Gate) -> None:
+def refresh(state: DEState, gate: Gate) -> None:
     """Evaluates the population again if its merits are stale, and lets a better context point join it."""
-    population, merits = state["population"], state["merits"]
-    state["contested"] = False
+    population, merits = state.population, state.merits
+    state.contested = False
     if gate.moved:
         fresh = gate.evaluate(population)
-        state["contested"] = not _is_shifted(merits, fresh)
+        state.contested = not _is_shifted(merits, fresh)
         merits[:] = fresh
     if gate.value < merits.min():
         worst = merits.argmax()

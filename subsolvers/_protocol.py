@@ -1,62 +1,23 @@
-"""What a subsolver is, and what it may ask of the gate.
+"""What a subsolver is.
 
-A subsolver is immutable settings. Its state is a dict of plain arrays and numbers, the random stream
-included, which `start` makes and `evolve` changes in place. A turn must be a pure function of that state
-and of what the gate returns: retries, checkpoints and moving between workers all rest on that.
+A subsolver is immutable settings. Its state, the random stream included, is what `start` makes and `evolve`
+changes in place: a dict of plain arrays and numbers, or for ccray's own a `versioned` class. A turn must be a pure
+function of that state and of what the gate returns: retries, checkpoints and moving between workers rest on that.
 """
 
-from abc import ABC, abstractmethod
-from typing import Protocol
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ccray._settings import Settings
-from ccray._types import Array, State
+from ccray._evaluation.job import Capabilities, Gate, Job, Report
+from ccray._model.settings import Settings
+from ccray._model.state import versioned
+from ccray._numerics.types import Array
 
 
-class Gate(Protocol):
-    """One group's view of the problem during one turn. Points hold the group's variables only."""
-
-    lower: Array
-    upper: Array
-    x: Array  # the group's part of the context vector
-    value: float  # its merit: the objective plus the price of the constraints
-    outputs: Array  # its objective and constraint values
-    moved: bool  # merits from earlier turns are stale: other variables or the prices have changed
-    budget: int  # the whole run's evaluations
-    progress: float  # the share of them spent before this round
-    prices: Array | None  # per constraint row, three rows: the merit adds [2] * (distance outside [0] to [1])^2
-    handle: Array  # for compiled kernels; see `_calls`
-
-    @property
-    def open(self) -> bool:
-        """Whether to begin another step. A step that was begun may finish."""
-
-    @property
-    def spent(self) -> int:
-        """Evaluations so far in this turn."""
-
-    @property
-    def limits(self) -> tuple[Array, Array, Array]:
-        """Per constraint row: its low limit, its high limit, and the tolerance on both."""
-
-    def evaluate(self, points: Array) -> Array:
-        """The merit of each row, clipped to the bounds. It is inf for NaN, and once the budget is spent."""
-
-    def measure(self, points: Array) -> Array:
-        """Like `evaluate`, but each row is the objective and the constraint values; NaN past the budget."""
-
-    def measure_probes(self, base: Array, coordinates: Array, positions: Array) -> Array:
-        """Row i is what `measure` gives for `base` with variable `coordinates[i]` at `positions[i]`."""
-
-    def key(self, outputs: Array) -> tuple[float, float]:
-        """(violation, merit) for a row of `measure`. Where constraints are priced, the first is 0."""
-
-    def leader(self) -> tuple[Array, float]:
-        """The best point of the turn so far, the context included, and its merit."""
-
-
-class Subsolver(Settings, ABC):
+class Subsolver(Settings, Job):
     """Subclass this as a frozen dataclass, and pass an instance as `subsolver=`.
 
     If the state has a `population` of shape (members, variables), its columns follow their variables when
@@ -64,54 +25,76 @@ class Subsolver(Settings, ABC):
     """
 
     @abstractmethod
-    def start(self, gate: Gate, rng: np.random.Generator) -> State:
+    def start(self, gate: Gate, rng: np.random.Generator) -> Any:
         """The state before the first turn."""
 
     @abstractmethod
-    def evolve(self, state: State, gate: Gate) -> None:
+    def evolve(self, state: Any, gate: Gate) -> None:
         """Takes steps while `gate.open`. The gate keeps the best point, so nothing is returned."""
 
-    def turn_evals(self, dim: int, wanted: int, state: State | None) -> int:
-        """The length of the next turn, given the length that the schedule wants. At least one step."""
+    def turn_evals(self, dim: int, wanted: int, state: Any) -> int:
+        """The length of the next turn, given the length that the schedule wants. At least one step.
+
+        `state` is None before the first turn.
+        """
         return wanted
 
-    def report(self, state: State) -> dict[str, float]:
+    def report(self, state: Any) -> dict[str, float]:
         """Columns for the history, averaged over the populations that took a turn."""
         return {}
 
+    def turn_report(self, state: Any, gate: Gate) -> Report:
+        return Report(converged=gate.open, columns=self.report(state))
+
+    def export_population(self, state: Any) -> Array | None:
+        return state.get("population") if isinstance(state, dict) else getattr(state, "population", None)
+
+    def import_population(self, state: Any, population: Array) -> None:
+        own = self.export_population(state)
+        if own is not None and np.shape(own) == population.shape:
+            (state if isinstance(state, dict) else vars(state))["population"] = population
+
+
+@versioned("ensemble", 1)
+@dataclass
+class EnsembleState:
+    members: list[Any]
+
 
 class Ensemble(Subsolver):
-    """Several populations, listed in `state["members"]`, that each see all the others' offspring.
+    """Several populations, the members, that each see all the others' offspring.
 
-    Members rank constraint violations themselves, so the coordinator does not price constraints for them.
     A generation is `breed`, evaluate, `select`, and each member may take it in an actor of its own.
     """
 
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(handles_constraints=True, members=self.member_count())
+
     @abstractmethod
-    def member_count(self) -> int:
-        """The length of `state["members"]`."""
+    def member_count(self) -> int: ...
 
     @abstractmethod
     def offspring_count(self) -> int:
         """Points that each member breeds per generation."""
 
     @abstractmethod
-    def begin_turn(self, member: State, gate: Gate) -> None:
+    def begin_turn(self, member: Any, gate: Gate) -> None:
         """Takes note of the context."""
 
     @abstractmethod
-    def breed(self, member: State, gate: Gate) -> Array:
+    def breed(self, member: Any, gate: Gate) -> Array:
         """The member's offspring."""
 
     @abstractmethod
-    def select(self, member: State, gate: Gate, points: Array, outputs: Array) -> None:
+    def select(self, member: Any, gate: Gate, points: Array, outputs: Array) -> None:
         """Chooses survivors, given every member's offspring in member order."""
 
-    def evolve(self, state: State, gate: Gate) -> None:
-        for member in state["members"]:
+    def evolve(self, state: EnsembleState, gate: Gate) -> None:
+        for member in state.members:
             self.begin_turn(member, gate)
         while gate.open:
-            points = np.concatenate([self.breed(member, gate) for member in state["members"]])
+            points = np.concatenate([self.breed(member, gate) for member in state.members])
             outputs = gate.measure(points)
-            for member in state["members"]:
+            for member in state.members:
                 self.select(member, gate, points, outputs)

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from ccray._errors import InputError, brief, look_up
+from ccray._model.errors import InputError, brief, look_up
 from ccray.subsolvers._protocol import Subsolver
 
 SUBSOLVERS = {
@@ -34,3 +34,9 @@ def resolve(subsolver: Any) -> Subsolver:
             "For one of your own, subclass ccray.subsolvers.Subsolver and pass an instance."
         )
     return subsolver
+
+
+def load_all() -> None:
+    """Registers the class of every subsolver's state."""
+    for path in SUBSOLVERS.values():
+        load_class(path)

@@ -5,19 +5,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ccray._evaluation.calls import ROUNDING, Box
+from ccray._evaluation.job import Gate, Report
+from ccray._model.state import versioned
 from ccray._numerics.stream import new_stream
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import padded
-from ccray._types import Array, State
 from ccray.subsolvers import _curvature
-from ccray.subsolvers._calls import ROUNDING
 from ccray.subsolvers._cma_kernel import MARGIN, Run, generations
-from ccray.subsolvers._protocol import Gate, Subsolver
+from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._state import random_points, scalars
 
 _WAITING, _DUE, _DONE = range(3)
 _LAG = 30  # spreads of its samples by which a local search may trail the context before it follows
 _PATIENCE = 6  # and turns for which it may gain nothing
 _SAMPLE_NUMBERS = 400_000  # restarts stop growing when a generation would hold more
+
+
+def default_population(dim: int) -> int:
+    return 4 + int(3 * math.log(dim))
+
+
+@versioned("cma-es", 1)
+@dataclass
+class CMAState:
+    run: Run
+    level: float  # the merit of `left`
+    shaping: int  # whether the covariance has been taken from a Hessian
+    left: Array | None = None  # the group's best point when the last turn ended
+    fruitless: int = 0  # turns since it last gained
+    runs: int = 0  # that have ended
+    won: float = 0.0  # by this run
+    multimodal: bool = False  # whether a run has ended clearly above the incumbent
+    promise: float = 0.0  # what another run may gain
 
 
 @dataclass(frozen=True)
@@ -41,103 +61,95 @@ class CMAES(Subsolver):
         self._real("growth", low=1, high=100)
 
     def _first_population(self, dim: int) -> int:
-        return self.population or 4 + int(3 * math.log(dim))
+        return self.population or default_population(dim)
 
-    def turn_evals(self, dim: int, wanted: int, state: State | None) -> int:
-        if state and state["shaping"] == _DUE:
+    def turn_evals(self, dim: int, wanted: int, state: CMAState | None) -> int:
+        if state and state.shaping == _DUE:
             return wanted + _curvature.cost(dim)
-        return max(wanted, state["run"]["weights"].size if state else self._first_population(dim))
+        return max(wanted, state.run.weights.size if state else self._first_population(dim))
 
-    def start(self, gate: Gate, rng: np.random.Generator) -> State:
+    def start(self, gate: Gate, rng: np.random.Generator) -> CMAState:
         run = self._new_run(gate, gate.x, self._first_population(gate.x.size), new_stream(rng))
         dim = gate.x.size
         shapeable = not self.restarts and 4 <= dim <= self.full_up_to and _curvature.cost(dim) < gate.budget / 100
-        return {
-            "run": run,
-            "left": None,  # the group's best point when the last turn ended
-            "level": gate.value,  # its merit then
-            "shaping": _WAITING if shapeable else _DONE,
-            "fruitless": 0,  # turns since it last gained
-            "runs": 0,
-            "won": 0.0,  # by this run
-            "multimodal": False,  # whether a run has ended clearly above the incumbent
-            "promise": 0.0,
-        }
+        return CMAState(run, level=gate.value, shaping=_WAITING if shapeable else _DONE)
 
-    def evolve(self, state: State, gate: Gate) -> None:
-        s = state["run"]["scalars"][0]
-        disturbed = state["left"] is not None and (state["left"] != gate.x).any()
+    def evolve(self, state: CMAState, gate: Gate) -> None:
+        s = state.run.scalars[0]
+        disturbed = state.left is not None and (state.left != gate.x).any()
         # What other groups have gained since the last turn, as opposed to what others did to this group.
-        shift = (gate.evaluate(state["left"])[0] if disturbed else gate.value) - state["level"]
-        for name in ("run_best", "best_median", "median") if math.isfinite(shift) else ():
-            s[name] += shift
-        s["incumbent"] = gate.value
-        lagging = disturbed and not s["median"] - gate.value < _LAG * s["spread"]
-        follow = not self.restarts and bool(
-            s["ended"] or lagging or state["fruitless"] >= _PATIENCE or state["left"] is None
-        )
-        if state["shaping"] != _DONE:
+        shift = (gate.value if state.left is None or not disturbed else gate.evaluate(state.left)[0]) - state.level
+        if math.isfinite(shift):
+            s.run_best, s.best_median, s.median = s.run_best + shift, s.best_median + shift, s.median + shift
+        s.incumbent = gate.value
+        lagging = disturbed and not s.median - gate.value < _LAG * s.spread
+        follow = not self.restarts and bool(s.ended or lagging or state.fruitless >= _PATIENCE or state.left is None)
+        if state.shaping != _DONE:
             follow |= self._shape(state, gate)
         if follow:
             self._follow(state, gate)
-        generations(gate.handle, gate.lower, gate.upper, Run(**state["run"]), follow and gate.value < math.inf)
-        state["left"], state["level"] = gate.leader()
-        state["won"] += gate.value - state["level"]
-        state["fruitless"] = 0 if follow or state["level"] < gate.value else state["fruitless"] + 1
-        if self.restarts and s["ended"]:
+        generations(gate.handle, Box(gate.lower, gate.upper, gate.scale), state.run, follow and gate.value < math.inf)
+        state.left, state.level = gate.leader()
+        state.won += gate.value - state.level
+        state.fruitless = 0 if follow or state.level < gate.value else state.fruitless + 1
+        if self.restarts and s.ended:
             self._restart(state, gate)
-        elif self.restarts and not state["runs"]:
-            state["promise"] = float(s["first_spread"])
+        elif self.restarts and not state.runs:
+            state.promise = float(s.first_spread)
 
-    def _shape(self, state: State, gate: Gate) -> bool:
+    def turn_report(self, state: CMAState, gate: Gate) -> Report:
+        return Report(gate.open, state.promise, state.multimodal, self.report(state))
+
+    def _shape(self, state: CMAState, gate: Gate) -> bool:
         """Takes the covariance from a Hessian, in the turn after this group has come to matter."""
-        run = state["run"]
-        x = _curvature.far_point(gate, np.random.default_rng(run["stream"]))
+        run = state.run
+        x = _curvature.far_point(gate, np.random.default_rng(run.stream))
         [merit] = gate.evaluate(x)
-        if state["shaping"] == _WAITING:
-            state["shaping"] = _DUE if abs(merit - gate.value) > 0.01 * abs(gate.value) else _WAITING
+        if state.shaping == _WAITING:
+            state.shaping = _DUE if abs(merit - gate.value) > 0.01 * abs(gate.value) else _WAITING
             return False
-        state["shaping"] = _DONE
+        state.shaping = _DONE
         if (covariance := _curvature.inverse_hessian(gate, x, merit)) is None:
             return False
         padding = [(0, 0), (0, padded(x.size) - x.size)]
-        run["covariance"] = np.pad(covariance, padding).ravel()
-        run["factor"] = np.pad(np.linalg.cholesky(covariance).T, padding).ravel()
-        run["scalars"]["sigma"] = self.sigma
+        run.covariance[:] = np.pad(covariance, padding).ravel()
+        run.factor[:] = np.pad(np.linalg.cholesky(covariance).T, padding).ravel()
+        run.scalars[0].sigma = self.sigma
         return True
 
-    def _follow(self, state: State, gate: Gate) -> None:
+    def _follow(self, state: CMAState, gate: Gate) -> None:
         """Moves the mean to the context point and keeps the shape that was learned."""
-        run, s = state["run"], state["run"]["scalars"][0]
-        if not 1e-50 < run["covariance"].max() < 1e50:
-            run.update(self._new_run(gate, gate.x, run["weights"].size, run["stream"]))
-        run["mean"] = _unfold(gate.x, gate.lower, gate.upper)
-        run["step_path"][:] = run["covariance_path"][:] = 0
-        s["sigma"] = min(30 * s["sigma"], self.sigma / math.sqrt(run["covariance"].max()))
-        s["best_median"], s["patience"], s["flat"], s["ended"] = math.inf, 0, 0, 0
+        run, s = state.run, state.run.scalars[0]
+        if not 1e-50 < run.covariance.max() < 1e50:
+            state.run = self._new_run(gate, gate.x, run.weights.size, run.stream)
+            return
+        run.mean[:] = _unfold(gate.x, gate.lower, gate.upper, gate.scale)
+        run.step_path[:] = run.covariance_path[:] = 0
+        s.sigma = min(30 * s.sigma, self.sigma / math.sqrt(run.covariance.max()))
+        s.best_median, s.patience, s.flat, s.ended = math.inf, 0, 0, 0
 
-    def _restart(self, state: State, gate: Gate) -> None:
+    def _restart(self, state: CMAState, gate: Gate) -> None:
         """The gap between this run's end and the incumbent shows what further restarts may be worth."""
-        run, s = state["run"], state["run"]["scalars"][0]
-        size, dim = run["weights"].size, gate.x.size
-        behind = float(s["run_best"]) - state["level"]
-        unresolved = 1e3 * dim * max(float(s["spread"]), ROUNDING * abs(state["level"]))
-        state["multimodal"] = bool(state["multimodal"] or behind > unresolved)
-        gap = max(behind, state["won"])
-        gap = min(gap, float(s["first_spread"])) if math.isfinite(gap) else 0.0
-        state["promise"] = max(gap, state["promise"] / 4) if state["runs"] else gap
-        state["runs"], state["won"] = state["runs"] + 1, 0.0
+        run, s = state.run, state.run.scalars[0]
+        size, dim = run.weights.size, gate.x.size
+        behind = float(s.run_best) - state.level
+        unresolved = 1e3 * dim * max(float(s.spread), ROUNDING * abs(state.level))
+        state.multimodal = bool(state.multimodal or behind > unresolved)
+        gap = max(behind, state.won)
+        gap = min(gap, float(s.first_spread)) if math.isfinite(gap) else 0.0
+        state.promise = max(gap, state.promise / 4) if state.runs else gap
+        state.runs, state.won = state.runs + 1, 0.0
         affordable = min(_SAMPLE_NUMBERS // dim, 50 * dim, gate.budget * (1 - gate.progress) / 400)
-        rng = np.random.default_rng(run["stream"])
-        if state["runs"] % 2 == 0:
+        rng = np.random.default_rng(run.stream)
+        if state.runs % 2 == 0:
             # Every other run searches round the incumbent, at some smaller scale.
-            state["run"] = self._new_run(gate, state["left"], size, new_stream(rng))
-            state["run"]["scalars"]["sigma"] *= 10 ** rng.uniform(-1.3, -0.3)
+            state.run = self._new_run(gate, gate.leader()[0], size, new_stream(rng))
+            state.run.scalars[0].sigma *= 10 ** rng.uniform(-1.3, -0.3)
         else:
             size = int(max(size, min(size * self.growth, affordable)))
-            state["run"] = self._new_run(gate, random_points(gate, rng, 1)[0], size, new_stream(rng))
+            state.run = self._new_run(gate, random_points(gate, rng, 1)[0], size, new_stream(rng))
 
-    def _new_run(self, gate: Gate, x: Array, size: int, stream: Array) -> State:
+    def _new_run(self, gate: Gate, x: Array, size: int, stream: Array) -> Run:
         """Defaults from Table 1 of Hansen's tutorial, with Ros and Hansen's faster rates for a diagonal."""
         dim, diagonal = x.size, x.size > self.full_up_to
         weights = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
@@ -165,12 +177,12 @@ class CMAES(Subsolver):
             **dict.fromkeys(("spread", "first_spread"), 0.0),
             **dict.fromkeys(("run_best", "best_median", "median", "incumbent"), math.inf),
         )
-        mean = _unfold(x, gate.lower, gate.upper)
-        return Run(mean, identity, identity.copy(), np.zeros(dim), np.zeros(dim), weights, stream, numbers)._asdict()
+        mean = _unfold(x, gate.lower, gate.upper, gate.scale)
+        return Run(mean, identity, identity.copy(), np.zeros(dim), np.zeros(dim), weights, stream, numbers)
 
 
-def _unfold(x: Array, lower: Array, upper: Array) -> Array:
+def _unfold(x: Array, lower: Array, upper: Array, scale: Array) -> Array:
     """The mean that the kernel folds onto x."""
-    margin = MARGIN * (upper - lower)
+    margin = MARGIN * scale
     mean = np.where(x < lower + margin, lower - margin + 2 * np.sqrt(margin) * np.sqrt(x - lower), x)
     return np.where(x > upper - margin, upper + margin - 2 * np.sqrt(margin) * np.sqrt(upper - x), mean)

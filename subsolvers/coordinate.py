@@ -11,32 +11,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccray._evaluation.calls import ROUNDING, Box, evaluate, is_open, probe
+from ccray._evaluation.derivatives import Probes
+from ccray._evaluation.job import Gate
+from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel
 from ccray._numerics.stream import new_stream, shuffle_front, uniform
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import clip, copy, lowest, rank
-from ccray._types import Array, State
-from ccray.subsolvers._calls import ROUNDING, evaluate, is_open, probe
-from ccray.subsolvers._protocol import Gate, Subsolver
+from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._state import scalars
 
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 128
-_MOST_HOPS = 12
-_COMBINATIONS = 8
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 128  # variables; blocks grow while all their moves can be combined
+_MOST_HOPS = 12  # a variable, reached while hops gain more than steps do
+_COMBINATIONS = 8  # enough halvings for the largest block
+_SHORTEST_STEP, _LONGEST_STEP = 1e-30, 0.4  # in step scales: a step must be able to grow again, and stay in the box
+_ADDITIVE = 0.7  # the share of their single gains that moves must keep together, for subsets not to be tried
 
 
-class _Arrays(NamedTuple):
+@versioned("coordinate", 1)
+class CoordinateState(NamedTuple):
     steps: Array
     order: Array
     stream: Array
     scalars: Array
-
-
-class _Probes(NamedTuple):
-    """Per variable of a block: its two sides, then, after all of those, its vertex and its hops."""
-
-    coordinates: Array
-    positions: Array
-    merits: Array
 
 
 @dataclass(frozen=True)
@@ -49,24 +47,24 @@ class CoordinateSearch(Subsolver):
     def __post_init__(self) -> None:
         self._real("step", "shortest_hop", high=1, above=True)
 
-    def turn_evals(self, dim: int, wanted: int, state: State | None) -> int:
-        block = int(state["scalars"]["block"][0]) if state else 4 * _SMALLEST_BLOCK
+    def turn_evals(self, dim: int, wanted: int, state: CoordinateState | None) -> int:
+        block = int(state.scalars[0].block) if state else 4 * _SMALLEST_BLOCK
         return max(wanted, 4 * min(block, dim) + _COMBINATIONS)
 
-    def start(self, gate: Gate, rng: np.random.Generator) -> State:
+    def start(self, gate: Gate, rng: np.random.Generator) -> CoordinateState:
         numbers = scalars(cursor=0, block=4 * _SMALLEST_BLOCK, hops=1.0, value=0.0, shortest_hop=self.shortest_hop)
-        steps = self.step * (gate.upper - gate.lower)
-        return _Arrays(steps, np.arange(gate.x.size), new_stream(rng), numbers)._asdict()
+        steps = self.step * gate.scale
+        return CoordinateState(steps, np.arange(gate.x.size), new_stream(rng), numbers)
 
-    def evolve(self, state: State, gate: Gate) -> None:
-        state["scalars"]["value"] = gate.value
-        _evolve(gate.handle, gate.lower, gate.upper, gate.x.copy(), _Arrays(**state))
+    def evolve(self, state: CoordinateState, gate: Gate) -> None:
+        state.scalars[0].value = gate.value
+        _evolve(gate.handle, Box(gate.lower, gate.upper, gate.scale), gate.x.copy(), state)
 
 
 @kernel
-def _evolve(handle: Array, lower: Array, upper: Array, x: Array, a: _Arrays) -> None:
+def _evolve(handle: Array, box: Box, x: Array, a: CoordinateState) -> None:
     s, room = a.scalars[0], _LARGEST_BLOCK * (3 + _MOST_HOPS)
-    p = _Probes(np.empty(room, np.int64), np.empty(room), np.empty(room))
+    p = Probes(np.empty(room, np.int64), np.empty(room), np.empty(room))
     moves, merits, order = (np.empty(_LARGEST_BLOCK), np.empty(_LARGEST_BLOCK), np.empty(_LARGEST_BLOCK, np.int64))
     combinations = np.empty((_COMBINATIONS, x.size))
     while is_open(handle):
@@ -74,8 +72,8 @@ def _evolve(handle: Array, lower: Array, upper: Array, x: Array, a: _Arrays) -> 
             shuffle_front(a.stream, a.order, x.size)
         block = a.order[s.cursor : s.cursor + s.block]
         s.cursor = (s.cursor + block.size) % x.size
-        extra = _probe_block(handle, lower, upper, x, a, block, p)
-        improving = _choose_moves(lower, upper, x, a, block, p, extra, moves, merits)
+        extra = _probe_block(handle, box, x, a, block, p)
+        improving = _choose_moves(box, x, a, block, p, extra, moves, merits)
         if improving:
             rank(merits[: block.size], order)
             kept = _combine(handle, x, a, block, moves, merits, order[:improving], combinations, p.merits)
@@ -83,19 +81,19 @@ def _evolve(handle: Array, lower: Array, upper: Array, x: Array, a: _Arrays) -> 
 
 
 @inline
-def _hop(a: _Arrays, x: float, low: float, high: float) -> float:
+def _hop(a: CoordinateState, x: float, low: float, high: float, scale: float) -> float:
     """Log-uniform in length, since the spacing of valleys is unknown; reflected at the bounds."""
     u = 2 * uniform(a.stream) - 1
-    position = x + math.copysign((high - low) * a.scalars[0].shortest_hop ** abs(u), u)
+    position = x + math.copysign(scale * a.scalars[0].shortest_hop ** abs(u), u)
     return clip(
         2 * low - position if position < low else 2 * high - position if position > high else position, low, high
     )
 
 
 @helper
-def _probe_block(handle: Array, lower: Array, upper: Array, x: Array, a: _Arrays, block: Array, p: _Probes) -> int:
-    """Returns the number of probes per variable beyond its two sides."""
-    s, first = a.scalars[0], 2 * block.size
+def _probe_block(handle: Array, box: Box, x: Array, a: CoordinateState, block: Array, p: Probes) -> int:
+    """Lays out each variable's two sides, then each one's vertex and hops. Returns the number of the latter."""
+    s, first, lower, upper = a.scalars[0], 2 * block.size, box.lower, box.upper
     for i in range(block.size):
         j = block[i]
         step = a.steps[j]
@@ -109,7 +107,7 @@ def _probe_block(handle: Array, lower: Array, upper: Array, x: Array, a: _Arrays
         j = block[i]
         for k in range(extra):
             p.coordinates[first + extra * i + k] = j
-            p.positions[first + extra * i + k] = _hop(a, x[j], lower[j], upper[j])
+            p.positions[first + extra * i + k] = _hop(a, x[j], lower[j], upper[j], box.scale[j])
         left, right = p.positions[2 * i] - x[j], p.positions[2 * i + 1] - x[j]
         left_slope, right_slope = (p.merits[2 * i] - s.value) / left, (p.merits[2 * i + 1] - s.value) / right
         bend = (right_slope - left_slope) / (right - left)
@@ -126,7 +124,7 @@ def _probe_block(handle: Array, lower: Array, upper: Array, x: Array, a: _Arrays
 
 @helper
 def _choose_moves(
-    lower: Array, upper: Array, x: Array, a: _Arrays, block: Array, p: _Probes, extra: int, moves: Array, merits: Array
+    box: Box, x: Array, a: CoordinateState, block: Array, p: Probes, extra: int, moves: Array, merits: Array
 ) -> int:
     """Takes each variable's best probe and adapts its step. Returns how many variables can improve."""
     s, improving, by_steps, by_hops = a.scalars[0], 0, 0.0, 0.0
@@ -147,8 +145,9 @@ def _choose_moves(
             step = clip(distance, step / 10, 4 * step)
         else:
             step *= 3.0 if max(p.merits[2 * i], p.merits[2 * i + 1]) <= s.value + noise else 0.25
-        span = upper[j] - lower[j]
-        a.steps[j] = clip(step, max(2 * ROUNDING * abs(x[j]), 1e-30 * span), 0.4 * span)
+        a.steps[j] = clip(
+            step, max(2 * ROUNDING * abs(x[j]), _SHORTEST_STEP * box.scale[j]), _LONGEST_STEP * box.scale[j]
+        )
     s.hops = clip(s.hops * (1.5 if by_hops >= by_steps else 0.8), 0.7, _MOST_HOPS)
     if s.hops < 1 and uniform(a.stream) < 0.3:
         s.hops = 1.0
@@ -159,7 +158,7 @@ def _choose_moves(
 def _combine(
     handle: Array,
     x: Array,
-    a: _Arrays,
+    a: CoordinateState,
     block: Array,
     moves: Array,
     merits: Array,
@@ -178,7 +177,7 @@ def _combine(
         count += 1
         if count == 1:
             evaluate(handle, points, results[:1])
-            if s.value - results[0] > 0.7 * expected:
+            if s.value - results[0] > _ADDITIVE * expected:
                 break
     if count > 1:
         evaluate(handle, points[1:], results[1:count])

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ccray._evaluation.calls import evaluate, is_open
+from ccray._evaluation.job import Gate
 from ccray._numerics.jit import kernel
 from ccray._numerics.stream import new_stream
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import copy
-from ccray._types import Array, State
-from ccray.subsolvers._calls import evaluate, is_open
-from ccray.subsolvers._differential import cross, pick_donors, redraw_outside, refresh, turn_evals
-from ccray.subsolvers._protocol import Gate, Subsolver
+from ccray.subsolvers._differential import DEState, cross, pick_donors, redraw_outside, refresh, turn_evals
+from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._state import random_points
 
 
@@ -27,21 +28,16 @@ class DE(Subsolver):
         self._real("f", high=2, above=True)
         self._real("cr", high=1)
 
-    def turn_evals(self, dim: int, wanted: int, state: State | None) -> int:
+    def turn_evals(self, dim: int, wanted: int, state: DEState | None) -> int:
         return turn_evals(self.population, wanted, state)
 
-    def start(self, gate: Gate, rng: np.random.Generator) -> State:
-        return {
-            "population": random_points(gate, rng, self.population),
-            "merits": np.full(self.population, np.inf),
-            "stream": new_stream(rng),
-        }
+    def start(self, gate: Gate, rng: np.random.Generator) -> DEState:
+        population = random_points(gate, rng, self.population)
+        return DEState(population=population, merits=np.full(self.population, np.inf), stream=new_stream(rng))
 
-    def evolve(self, state: State, gate: Gate) -> None:
+    def evolve(self, state: DEState, gate: Gate) -> None:
         refresh(state, gate)
-        _evolve(
-            gate.handle, gate.lower, gate.upper, self.f, self.cr, state["population"], state["merits"], state["stream"]
-        )
+        _evolve(gate.handle, gate.lower, gate.upper, self.f, self.cr, state.population, state.merits, state.stream)
 
 
 @kernel

@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccray._evaluation.job import Gate
+from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel, reduction
-from ccray._numerics.limits import excess
+from ccray._numerics.limits import violation
 from ccray._numerics.stream import below, new_stream, uniform
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import copy, fill, rank, square
-from ccray._types import Array, State
-from ccray.subsolvers._differential import GENERATIONS_PER_TURN, cross, pick_donors, redraw_outside
-from ccray.subsolvers._protocol import Ensemble, Gate
+from ccray.subsolvers._differential import GENERATIONS_PER_TURN, USUAL_POPULATION, cross, pick_donors, redraw_outside
+from ccray.subsolvers._protocol import Ensemble, EnsembleState
 from ccray.subsolvers._state import random_points, scalars
 
 FEASIBILITY, PENALTY, EPSILON, STOCHASTIC = _HANDLERS = range(4)
@@ -25,6 +27,7 @@ _RECIPES = _STRATEGIES * _SCALES * _RATES
 _TOGETHER = 4  # points that share a pass over the candidates for their nearest, which memory limits
 
 
+@versioned("echt-member", 1)
 class _Member(NamedTuple):
     population: Array
     outputs: Array
@@ -57,10 +60,10 @@ class ECHTDE(Ensemble):
     def offspring_count(self) -> int:
         return self.population
 
-    def turn_evals(self, dim: int, wanted: int, state: State | None) -> int:
-        return len(_HANDLERS) * self.population * min(GENERATIONS_PER_TURN, max(4, wanted // 50))
+    def turn_evals(self, dim: int, wanted: int, state: EnsembleState | None) -> int:
+        return len(_HANDLERS) * self.population * min(GENERATIONS_PER_TURN, max(4, wanted // USUAL_POPULATION))
 
-    def start(self, gate: Gate, rng: np.random.Generator) -> State:
+    def start(self, gate: Gate, rng: np.random.Generator) -> EnsembleState:
         members = [
             _Member(
                 population=random_points(gate, rng, self.population),
@@ -72,31 +75,31 @@ class ECHTDE(Ensemble):
                 scalars=scalars(
                     handler=handler, stale=True, progress=0.0, first_epsilon=-1.0, first_tolerance=-1.0, **vars(self)
                 ),
-            )._asdict()
+            )
             for handler in _HANDLERS
         ]
-        return {"members": members}
+        return EnsembleState(members)
 
-    def begin_turn(self, member: State, gate: Gate) -> None:
+    def begin_turn(self, member: _Member, gate: Gate) -> None:
         """After the context has moved, the first generation evaluates the parents again, the context among them."""
-        s = member["scalars"][0]
-        s["progress"] = gate.progress
+        s = member.scalars[0]
+        s.progress = gate.progress
         if gate.moved:
-            s["stale"] = True
-            if s["handler"] == FEASIBILITY and not (member["population"] == gate.x).all(axis=1).any():
-                member["population"][-1] = gate.x
+            s.stale = True
+            if s.handler == FEASIBILITY and not (member.population == gate.x).all(axis=1).any():
+                member.population[-1] = gate.x
 
-    def breed(self, member: State, gate: Gate) -> Array:
-        if member["scalars"][0]["stale"]:
-            return member["population"].copy()
-        return _breed(_Member(**member), gate.lower, gate.upper)
+    def breed(self, member: _Member, gate: Gate) -> Array:
+        if member.scalars[0].stale:
+            return member.population.copy()
+        return _breed(member, gate.lower, gate.upper)
 
-    def select(self, member: State, gate: Gate, points: Array, outputs: Array) -> None:
-        s = member["scalars"][0]
-        if s["first_tolerance"] < 0:
-            s["first_tolerance"] = _typical_equality_error(outputs, gate)
-        _select(_Member(**member), points, outputs, gate.upper - gate.lower, *gate.limits)
-        s["progress"] += len(points) / gate.budget
+    def select(self, member: _Member, gate: Gate, points: Array, outputs: Array) -> None:
+        s = member.scalars[0]
+        if s.first_tolerance < 0:
+            s.first_tolerance = _typical_equality_error(outputs, gate)
+        _select(member, points, outputs, gate.scale, *gate.limits)
+        s.progress += len(points) / gate.budget
 
 
 def _typical_equality_error(outputs: Array, gate: Gate) -> float:
@@ -129,7 +132,7 @@ def _breed(m: _Member, lower: Array, upper: Array) -> Array:
 
 
 @kernel
-def _select(m: _Member, points: Array, outputs: Array, span: Array, low: Array, high: Array, final: Array) -> None:
+def _select(m: _Member, points: Array, outputs: Array, scale: Array, low: Array, high: Array, final: Array) -> None:
     """The pool is all offspring, then the parents. Each foreign offspring challenges the nearest of the
     member's own; what then holds each place challenges that place's parent.
 
@@ -156,8 +159,8 @@ def _select(m: _Member, points: Array, outputs: Array, span: Array, low: Array, 
     epsilon = s.first_epsilon * left**s.epsilon_power if s.handler == EPSILON else 0.0  # Eq. 8
     chance = 0.475 - 0.45 * min(s.progress, 1.0) if s.handler == STOCHASTIC else 0.0
     holders, nearest = np.arange(first, first + count), np.empty(_TOGETHER, np.int64)
-    own, others, searched = np.empty((count, span.size)), np.empty((_TOGETHER, span.size)), 0
-    weights = 1 / span
+    own, others, searched = np.empty((count, scale.size)), np.empty((_TOGETHER, scale.size)), 0
+    weights = 1 / scale
     for k in range(total):
         if first <= k < first + count:
             continue
@@ -195,20 +198,20 @@ def _measure_pool(
         tolerance[j] = end * max(s.first_tolerance / end, 1.0) ** left if low[j] == high[j] and left else final[j]
     for k in range(total):
         for j in range(low.size):
-            over = excess(outputs[k, 1 + j], low[j], high[j], tolerance[j])
+            over = violation(outputs[k, 1 + j], low[j], high[j], tolerance[j])
             if m.worst[j] < over < np.inf:
                 m.worst[j] = over
     mass = 0.0
     for j in range(low.size):
         mass += 1 / m.worst[j] if m.worst[j] else 0.0
     for k in range(f.size):
-        row, violation = outputs[k] if k < total else m.outputs[k - total], 0.0
+        row, violated = outputs[k] if k < total else m.outputs[k - total], 0.0
         for j in range(low.size):
-            over = excess(row[1 + j], low[j], high[j], tolerance[j])
+            over = violation(row[1 + j], low[j], high[j], tolerance[j])
             if over != 0:
-                violation += over / (m.worst[j] * mass)
-        usable = row[0] < np.inf and violation < np.inf
-        f[k], v[k] = (row[0], violation) if usable else (np.inf, np.inf)
+                violated += over / (m.worst[j] * mass)
+        usable = row[0] < np.inf and violated < np.inf
+        f[k], v[k] = (row[0], violated) if usable else (np.inf, np.inf)
 
 
 @helper
@@ -222,9 +225,9 @@ def _penalise(f: Array, v: Array) -> None:
     share = feasible / f.size
     for k in range(f.size):
         if f[k] < np.inf:
-            value, violation = (f[k] - least) / (most - least) if most > least else 0.0, v[k] / worst
-            penalty = (1 - share) * violation + share * value if violation else 0.0
-            f[k] = math.hypot(value, violation) + penalty if feasible else violation
+            value, violated = (f[k] - least) / (most - least) if most > least else 0.0, v[k] / worst
+            penalty = (1 - share) * violated + share * value if violated else 0.0
+            f[k] = math.hypot(value, violated) + penalty if feasible else violated
     fill(v, 0.0)
 
 
@@ -238,7 +241,7 @@ def _wins(stream: Array, f: Array, v: Array, challenger: int, holder: int, epsil
 
 @helper
 def _scale(points: Array, centre: Array, weights: Array, out: Array) -> None:
-    """The first points, in units of the ranges. If they run out, the last is repeated."""
+    """The first points, in step scales. If they run out, the last is repeated."""
     for k in range(len(out)):
         point, row = points[min(k, len(points) - 1)], out[k]
         for j in range(weights.size):

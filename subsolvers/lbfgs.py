@@ -1,6 +1,6 @@
 """L-BFGS (Liu and Nocedal) on finite differences, with bounds kept by projection.
 
-Variables are measured in units of their ranges. A gradient is one batch of probes and costs far more than a
+Variables are measured in step scales. A gradient is one batch of probes and costs far more than a
 line search, so each gradient gets two careful ones: along the direction from a long memory, which is best
 where the curvature is steady, and along that from a short one, which is best where it is not.
 """
@@ -11,11 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccray._evaluation.calls import LIMIT, ROUNDING, SPENT, Box, evaluate, is_open
+from ccray._evaluation.derivatives import Probes, merit_gradient
+from ccray._evaluation.job import Gate
+from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import add_scaled, clip, copy, dot
-from ccray._types import Array, State
-from ccray.subsolvers._calls import LIMIT, ROUNDING, SPENT, evaluate, is_open, probe
-from ccray.subsolvers._protocol import Gate, Subsolver
+from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._state import scalars
 
 _MEMORY_NUMBERS = 400_000
@@ -25,7 +28,8 @@ _CENTRAL_SPELL = 30  # iterations on central differences after forward ones have
 _WIDENINGS = (1.0, 100.0, 0.01, 1e4)  # tried in turn when even central differences give no descent
 
 
-class _Arrays(NamedTuple):
+@versioned("l-bfgs", 1)
+class LBFGSState(NamedTuple):
     x: Array
     gradient: Array
     steps: Array  # a ring of `count` pairs with `changes`; row `head` is the step that awaits its change
@@ -43,51 +47,51 @@ class LBFGS(Subsolver):
     def __post_init__(self) -> None:
         self._whole("memory")
 
-    def turn_evals(self, dim: int, wanted: int, state: State | None) -> int:
+    def turn_evals(self, dim: int, wanted: int, state: LBFGSState | None) -> int:
         return max(wanted, dim + 20)
 
-    def start(self, gate: Gate, rng: np.random.Generator) -> State:
+    def start(self, gate: Gate, rng: np.random.Generator) -> LBFGSState:
         dim = gate.x.size
         rows = 1 + min(self.memory, 2 * dim + 4, max(5, _MEMORY_NUMBERS // dim))
         numbers = scalars(value=0.0, curvature=0.0, count=0, head=0, pending=0, central=0, widening=0)
         steps, changes = np.zeros((2, rows, dim))
-        return _Arrays(gate.x.copy(), np.zeros(dim), steps, changes, np.zeros(rows), numbers)._asdict()
+        return LBFGSState(gate.x.copy(), np.zeros(dim), steps, changes, np.zeros(rows), numbers)
 
-    def evolve(self, state: State, gate: Gate) -> None:
-        if gate.moved or (state["x"] != gate.x).any():
-            state["scalars"]["pending"] = 0
+    def evolve(self, state: LBFGSState, gate: Gate) -> None:
+        if gate.moved or (state.x != gate.x).any():
+            state.scalars[0].pending = 0
         self.descend(state, gate, gate.x, gate.value)
 
-    def descend(self, state: State, gate: Gate, x: Array, merit: float) -> bool:
+    def descend(self, state: LBFGSState, gate: Gate, x: Array, merit: float) -> bool:
         """Goes on from x until the turn ends or no descent is found; says whether it was the latter."""
-        state["x"][:], state["scalars"]["value"] = x, merit
-        return bool(_descend(gate.handle, gate.lower, gate.upper, _Arrays(**state)))
+        state.x[:], state.scalars[0].value = x, merit
+        return bool(_descend(gate.handle, Box(gate.lower, gate.upper, gate.scale), state))
 
 
 @kernel
-def _descend(handle: Array, lower: Array, upper: Array, a: _Arrays) -> bool:
+def _descend(handle: Array, box: Box, a: LBFGSState) -> bool:
     s, dim = a.scalars[0], a.x.size
-    coordinates, positions, merits = np.empty(2 * dim, np.int64), np.empty(2 * dim), np.empty(2 * dim)
+    room = Probes(np.empty(2 * dim, np.int64), np.empty(2 * dim), np.empty(2 * dim))
     direction, trial, reached, factors = (np.empty(dim), np.empty(dim), np.empty(dim), np.empty(a.steps.shape[0]))
     while is_open(handle):
         copy(a.gradient, a.changes[s.head])
-        _differentiate(handle, lower, upper, a, coordinates, positions, merits)
+        merit_gradient(handle, box, a.x, s.value, _difference_width(a), s.central > 0, room, a.gradient)
         if handle[SPENT] >= handle[LIMIT]:
             s.pending = 0
             break
         if s.pending:
-            _remember(a, lower, upper)
+            _remember(a, box)
         length, best = 0.0, s.value
         for depth in (s.count, _SHORT_MEMORY):
-            slope = _choose_direction(a, lower, upper, depth, direction, factors)
-            found, merit = _search_line(handle, lower, upper, a, direction, slope, trial, merits[:1])
+            slope = _choose_direction(a, box, depth, direction, factors)
+            found, merit = _search_line(handle, box, a, direction, slope, trial, room.merits[:1])
             if s.value - merit > _SHORT_MARGIN * (s.value - best):
                 length, best = found, merit
-                _project(a.x, direction, length, lower, upper, reached)
+                _project(a.x, direction, length, box, reached)
             if s.count <= _SHORT_MEMORY:
                 break
         for j in range(dim if length else 0):
-            a.steps[s.head, j], a.x[j] = (reached[j] - a.x[j]) / (upper[j] - lower[j]), reached[j]
+            a.steps[s.head, j], a.x[j] = (reached[j] - a.x[j]) / box.scale[j], reached[j]
         s.value = best
         s.pending = length > 0
         if length > 0:
@@ -103,29 +107,11 @@ def _descend(handle: Array, lower: Array, upper: Array, a: _Arrays) -> bool:
 
 
 @helper
-def _differentiate(
-    handle: Array, lower: Array, upper: Array, a: _Arrays, coordinates: Array, positions: Array, merits: Array
-) -> None:
-    """The width balances rounding in the merit against the curvature seen so far."""
-    s, dim, x = a.scalars[0], a.x.size, a.x
+def _difference_width(a: LBFGSState) -> float:
+    """It balances rounding in the merit against the curvature seen so far."""
+    s = a.scalars[0]
     width = 2 * math.sqrt(ROUNDING * abs(s.value) / s.curvature) if s.curvature else 1e-8
-    width = clip(width * _WIDENINGS[s.widening] * (30 if s.central else 1), 1e-19, 1e-3)
-    sides = 2 if s.central else 1
-    for j in range(dim):
-        h = max(width * (upper[j] - lower[j]), 4 * ROUNDING * abs(x[j]))
-        for side in range(sides):
-            forward = side == 0 and (sides == 2 or x[j] + h <= upper[j])
-            coordinates[sides * j + side] = j
-            positions[sides * j + side] = clip(x[j] + h if forward else x[j] - h, lower[j], upper[j])
-    probe(handle, x, coordinates, positions, merits[: sides * dim])
-    for j in range(dim):
-        here, there, near, far = x[j], x[j], s.value, s.value
-        if merits[sides * j] < np.inf:
-            there, far = positions[sides * j], merits[sides * j]
-        if sides == 2 and merits[2 * j + 1] < np.inf:
-            here, near = positions[2 * j + 1], merits[2 * j + 1]
-        slope = (far - near) / (there - here) * (upper[j] - lower[j])
-        a.gradient[j] = slope if abs(slope) < np.inf else 0.0
+    return clip(width * _WIDENINGS[s.widening] * (30 if s.central else 1), 1e-19, 1e-3)
 
 
 @inline
@@ -134,11 +120,11 @@ def _is_held(x: float, slope: float, low: float, high: float) -> bool:
 
 
 @helper
-def _remember(a: _Arrays, lower: Array, upper: Array) -> None:
+def _remember(a: LBFGSState, box: Box) -> None:
     s = a.scalars[0]
     step, change = a.steps[s.head], a.changes[s.head]
     for j in range(step.size):
-        held = step[j] == 0 and _is_held(a.x[j], a.gradient[j], lower[j], upper[j])
+        held = step[j] == 0 and _is_held(a.x[j], a.gradient[j], box.lower[j], box.upper[j])
         change[j] = 0.0 if held else a.gradient[j] - change[j]
     product, square = dot(step, change), dot(change, change)
     if product > 1e-10 * math.sqrt(square) * math.sqrt(dot(step, step)) and product > 1e-300:
@@ -148,11 +134,11 @@ def _remember(a: _Arrays, lower: Array, upper: Array) -> None:
 
 
 @helper
-def _choose_direction(a: _Arrays, lower: Array, upper: Array, depth: int, direction: Array, factors: Array) -> float:
+def _choose_direction(a: LBFGSState, box: Box, depth: int, direction: Array, factors: Array) -> float:
     """The two-loop recursion over the variables that no bound holds. Returns the slope along the result."""
     s, steepest = a.scalars[0], 0.0
     for j in range(direction.size):
-        direction[j] = 0.0 if _is_held(a.x[j], a.gradient[j], lower[j], upper[j]) else -a.gradient[j]
+        direction[j] = 0.0 if _is_held(a.x[j], a.gradient[j], box.lower[j], box.upper[j]) else -a.gradient[j]
         steepest = max(steepest, abs(direction[j]))
     for age in range(1, depth + 1):
         k = s.head - age
@@ -165,27 +151,27 @@ def _choose_direction(a: _Arrays, lower: Array, upper: Array, depth: int, direct
         k = s.head - age
         add_scaled(factors[k] - a.inverse_products[k] * dot(a.changes[k], direction), a.steps[k], direction)
     for j in range(direction.size):
-        x, low, high = a.x[j], lower[j], upper[j]
+        x, low, high = a.x[j], box.lower[j], box.upper[j]
         if _is_held(x, a.gradient[j], low, high) or _is_held(x, -direction[j], low, high):
             direction[j] = 0.0
     return dot(a.gradient, direction)
 
 
 @inline
-def _project(x: Array, direction: Array, length: float, lower: Array, upper: Array, out: Array) -> None:
+def _project(x: Array, direction: Array, length: float, box: Box, out: Array) -> None:
     for j in range(x.size):
-        out[j] = clip(x[j] + length * direction[j] * (upper[j] - lower[j]), lower[j], upper[j])
+        out[j] = clip(x[j] + length * direction[j] * box.scale[j], box.lower[j], box.upper[j])
 
 
 @helper
 def _search_line(
-    handle: Array, lower: Array, upper: Array, a: _Arrays, direction: Array, slope: float, trial: Array, merit: Array
+    handle: Array, box: Box, a: LBFGSState, direction: Array, slope: float, trial: Array, merit: Array
 ) -> tuple[float, float]:
     """Steps to the minimum of a parabola through the start's value and slope, for as long as that gains."""
     s = a.scalars[0]
     length, best_length, best = 1.0, 0.0, s.value
     for _ in range(20 if slope < 0 else 0):
-        _project(a.x, direction, length, lower, upper, trial)
+        _project(a.x, direction, length, box, trial)
         evaluate(handle, trial, merit)
         bend = merit[0] - s.value - slope * length
         ratio = -slope * length / (2 * bend) if bend > 0 else 4.0

@@ -5,14 +5,33 @@ next one move towards the technique with the best gain per evaluation.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ccray._errors import InputError, brief
-from ccray._types import Array, State
-from ccray.subsolvers._protocol import Gate, Subsolver
+from ccray._evaluation.job import Gate
+from ccray._model.errors import InputError, brief
+from ccray._model.state import versioned
+from ccray._numerics.types import Array
+from ccray.subsolvers._protocol import Subsolver
+
+_FEWEST_VARIABLES = 50  # a smaller group gets steps as long as this one, so that gains can be measured
+_LONGER_TURNS = 4  # times the schedule's: a local search has no population to keep in step with the context
+
+
+@versioned("mos", 1)
+@dataclass
+class MOSState:
+    """Each list and array has an entry per technique."""
+
+    states: list[Any]
+    stale: list[bool]  # the context has moved since the technique's last turn
+    shares: Array
+    gains: Array  # in this step
+    spent: Array  # likewise
+    current: int = 0
 
 
 @dataclass(frozen=True)
@@ -22,7 +41,7 @@ class MOS(Subsolver):
     `transfer` is the paper's reduction factor xi, and no share falls below `least_share`.
     """
 
-    techniques: tuple[Any, ...] = ("mts-ls1", "solis-wets")
+    techniques: Sequence[str | Subsolver] = ("mts-ls1", "solis-wets")
     step_evals: int = 18_000
     transfer: float = 0.05
     least_share: float = 0.05
@@ -37,48 +56,46 @@ class MOS(Subsolver):
         self._real("transfer", high=1)
         self._real("least_share", high=1 / len(self.techniques))
 
-    def turn_evals(self, dim: int, wanted: int, state: State | None) -> int:
+    def turn_evals(self, dim: int, wanted: int, state: MOSState | None) -> int:
         """A turn belongs to one technique, and ends with its share of the step."""
-        k = state["current"] if state else 0
-        share, spent = (state["shares"][k], state["spent"][k]) if state else (1 / len(self.techniques), 0)
+        if state is None:
+            k, share, spent, own_state = 0, 1 / len(self.techniques), 0, None
+        else:
+            k = state.current
+            share, spent, own_state = state.shares[k], state.spent[k], state.states[k]
         left = math.ceil(share * self._step(dim) - spent)
-        return int(self.techniques[k].turn_evals(dim, max(1, min(4 * wanted, left)), state and state["states"][k]))
+        return int(self._technique(k).turn_evals(dim, max(1, min(_LONGER_TURNS * wanted, left)), own_state))
+
+    def _technique(self, k: int) -> Subsolver:
+        return cast(Subsolver, self.techniques[k])  # names were resolved at the start
 
     def _step(self, dim: int) -> float:
-        return self.step_evals * max(dim, 50) / 1000
+        return self.step_evals * max(dim, _FEWEST_VARIABLES) / 1000
 
-    def start(self, gate: Gate, rng: np.random.Generator) -> State:
+    def start(self, gate: Gate, rng: np.random.Generator) -> MOSState:
         count = len(self.techniques)
-        return {
-            "states": [technique.start(gate, rng) for technique in self.techniques],
-            "stale": [True] * count,
-            "shares": np.full(count, 1 / count),
-            "gains": np.zeros(count),
-            "spent": np.zeros(count),
-            "current": 0,
-        }
+        states = [self._technique(k).start(gate, rng) for k in range(count)]
+        return MOSState(states, [True] * count, np.full(count, 1 / count), np.zeros(count), np.zeros(count))
 
-    def evolve(self, state: State, gate: Gate) -> None:
-        k = state["current"]
-        state["stale"] = [stale or gate.moved for stale in state["stale"]]
-        gate.moved, state["stale"][k] = state["stale"][k], False
-        self.techniques[k].evolve(state["states"][k], gate)
+    def evolve(self, state: MOSState, gate: Gate) -> None:
+        k = state.current
+        state.stale = [stale or gate.moved for stale in state.stale]
+        gate.moved, state.stale[k] = state.stale[k], False
+        self._technique(k).evolve(state.states[k], gate)
         gain = gate.value - gate.leader()[1]
-        state["gains"][k] += gain if 0 < gain < math.inf else 0.0
-        state["spent"][k] += gate.spent
-        if state["spent"][k] >= state["shares"][k] * self._step(gate.x.size):
-            state["current"] = (k + 1) % len(self.techniques)
-            if state["current"] == 0:
-                quality = state["gains"] / np.maximum(state["spent"], 1)  # Eq. 4
-                state["shares"] = participation(state["shares"], quality, self.transfer, self.least_share)
-                state["gains"][:] = state["spent"][:] = 0
+        state.gains[k] += gain if 0 < gain < math.inf else 0.0
+        state.spent[k] += gate.spent
+        if state.spent[k] >= state.shares[k] * self._step(gate.x.size):
+            state.current = (k + 1) % len(self.techniques)
+            if state.current == 0:
+                quality = state.gains / np.maximum(state.spent, 1)  # Eq. 4
+                state.shares = participation(state.shares, quality, self.transfer, self.least_share)
+                state.gains[:] = state.spent[:] = 0
 
-    def report(self, state: State) -> dict[str, float]:
+    def report(self, state: MOSState) -> dict[str, float]:
         names = [type(technique).__name__.lower() for technique in self.techniques]
-        return {
-            f"participation_{name}{f'_{k}' if names.count(name) > 1 else ''}": float(state["shares"][k])
-            for k, name in enumerate(names)
-        }
+        labels = [f"{name}_{k}" if names.count(name) > 1 else name for k, name in enumerate(names)]
+        return {f"participation_{label}": float(share) for label, share in zip(labels, state.shares, strict=True)}
 
 
 def participation(shares: Array, quality: Array, transfer: float, least: float) -> Array:

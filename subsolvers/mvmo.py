@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccray._evaluation.calls import SPENT, evaluate, is_open
+from ccray._evaluation.job import Gate
+from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel
 from ccray._numerics.stream import below, new_stream, shuffle_front, uniform
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import clip, copy, rank, square
-from ccray._types import Array, State
-from ccray.subsolvers._calls import SPENT, evaluate, is_open
-from ccray.subsolvers._protocol import Gate, Subsolver
+from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._state import scalars
-from ccray.subsolvers.lbfgs import LBFGS
+from ccray.subsolvers.lbfgs import LBFGS, LBFGSState
 
 _SELECTIONS = ("random", "block", "moving-block", "sequential", "roulette")
 _RANDOM, _BLOCK, _MOVING_BLOCK, _SEQUENTIAL, _ROULETTE = range(5)
@@ -23,7 +25,8 @@ _LOCAL_SEARCH = LBFGS()
 _LOCAL_GRADIENTS = 300  # the most that one local search may spend, in gradients
 
 
-class _Arrays(NamedTuple):
+@versioned("mvmo-swarm", 1)
+class _Swarm(NamedTuple):
     archives: Array  # [particle, slot, variable]; slots are in no order
     merits: Array  # [particle, slot]
     ranking: Array  # [particle, place]: slots from best to worst
@@ -34,6 +37,14 @@ class _Arrays(NamedTuple):
     child: Array  # the offspring that was last chosen for local search
     stream: Array
     scalars: Array
+
+
+@versioned("mvmo-sh", 1)
+@dataclass
+class MVMOState:
+    swarm: _Swarm
+    local: LBFGSState | None = None  # a local search in progress
+    local_spent: int = 0
 
 
 @dataclass(frozen=True)
@@ -68,12 +79,12 @@ class MVMOSH(Subsolver):
         self._real("shape_increment", high=0.4, above=True)
         self._one_of("selection", *_SELECTIONS)
 
-    def turn_evals(self, dim: int, wanted: int, state: State | None) -> int:
-        if state and state["local"]:
+    def turn_evals(self, dim: int, wanted: int, state: MVMOState | None) -> int:
+        if state and state.local:
             return _LOCAL_SEARCH.turn_evals(dim, wanted, None)
-        return max(wanted, 4 * (len(state["swarm"]["merits"]) if state else self.particles or 1))
+        return max(wanted, 4 * (len(state.swarm.merits) if state else self.particles or 1))
 
-    def start(self, gate: Gate, rng: np.random.Generator) -> State:
+    def start(self, gate: Gate, rng: np.random.Generator) -> MVMOState:
         dim = gate.x.size
         count = self.particles or max(5, min(15 * dim, 100, 10_000 // dim, gate.budget // (100 * dim)))
         archives = np.repeat(rng.random((count, 1, dim)), self.archive, axis=1)
@@ -88,7 +99,7 @@ class MVMOSH(Subsolver):
             child_merit=0.0,
             **settings,
         )
-        swarm = _Arrays(
+        swarm = _Swarm(
             archives=archives,
             merits=np.full((count, self.archive), np.inf),
             ranking=np.tile(np.arange(self.archive), (count, 1)),
@@ -100,30 +111,31 @@ class MVMOSH(Subsolver):
             stream=new_stream(rng),
             scalars=numbers,
         )
-        return {"swarm": swarm._asdict(), "local": None, "local_spent": 0}
+        return MVMOState(swarm)
 
-    def evolve(self, state: State, gate: Gate) -> None:
-        swarm = _Arrays(**state["swarm"])
+    def evolve(self, state: MVMOState, gate: Gate) -> None:
+        swarm = state.swarm
         if gate.moved:
             _refresh(swarm, gate)
-        if state["local"]:
+        if state.local:
             self._search_locally(state, swarm, gate)
         _evolve(gate.handle, gate.lower, gate.upper, swarm, gate.progress, gate.budget)
-        if swarm.scalars["searcher"][0] >= 0 and not state["local"]:
-            state["local"], state["local_spent"] = _LOCAL_SEARCH.start(gate, np.random.default_rng(0)), 0
+        if swarm.scalars[0].searcher >= 0 and not state.local:
+            state.local, state.local_spent = _LOCAL_SEARCH.start(gate, np.random.default_rng(0)), 0
 
-    def _search_locally(self, state: State, swarm: _Arrays, gate: Gate) -> None:
+    def _search_locally(self, state: MVMOState, swarm: _Swarm, gate: Gate) -> None:
+        assert state.local
         s, before = swarm.scalars[0], gate.spent
-        merit = gate.evaluate(swarm.child)[0] if gate.moved else s["child_merit"]
-        stalled = _LOCAL_SEARCH.descend(state["local"], gate, swarm.child, merit)
-        swarm.child[:], s["child_merit"] = state["local"]["x"], state["local"]["scalars"]["value"][0]
-        state["local_spent"] += gate.spent - before
-        if stalled or state["local_spent"] >= min(_LOCAL_GRADIENTS * gate.x.size, gate.budget / 20):
+        merit = gate.evaluate(swarm.child)[0] if gate.moved else s.child_merit
+        stalled = _LOCAL_SEARCH.descend(state.local, gate, swarm.child, merit)
+        swarm.child[:], s.child_merit = state.local.x, state.local.scalars[0].value
+        state.local_spent += gate.spent - before
+        if stalled or state.local_spent >= min(_LOCAL_GRADIENTS * gate.x.size, gate.budget / 20):
             _admit_searched(swarm, (swarm.child - gate.lower) / (gate.upper - gate.lower))
-            state["local"] = None
+            state.local = None
 
 
-def _refresh(swarm: _Arrays, gate: Gate) -> None:
+def _refresh(swarm: _Swarm, gate: Gate) -> None:
     """Evaluates each particle's best again; the rest of its archive keeps its distance from that one."""
     particles, slots = np.arange(len(swarm.merits)), swarm.ranking[:, 0]
     fresh = gate.evaluate(gate.lower + swarm.archives[particles, slots] * (gate.upper - gate.lower))
@@ -134,14 +146,14 @@ def _refresh(swarm: _Arrays, gate: Gate) -> None:
 
 
 @kernel
-def _admit_searched(a: _Arrays, point: Array) -> None:
+def _admit_searched(a: _Swarm, point: Array) -> None:
     s = a.scalars[0]
     _admit(a, s.searcher, point, s.child_merit)
     s.searcher = -1
 
 
 @kernel
-def _evolve(handle: Array, lower: Array, upper: Array, a: _Arrays, progress: float, budget: int) -> None:
+def _evolve(handle: Array, lower: Array, upper: Array, a: _Swarm, progress: float, budget: int) -> None:
     s, (count, dim) = a.scalars[0], a.means.shape
     children, points, results = np.empty((count, dim)), np.empty((count, dim)), np.empty(count)
     order, variables = np.empty(count, np.int64), np.arange(dim)
@@ -167,7 +179,7 @@ def _evolve(handle: Array, lower: Array, upper: Array, a: _Arrays, progress: flo
 
 
 @helper
-def _breed(a: _Arrays, order: Array, place: int, good: int, alpha: float, variables: Array, child: Array) -> None:
+def _breed(a: _Swarm, order: Array, place: int, good: int, alpha: float, variables: Array, child: Array) -> None:
     s, i = a.scalars[0], order[place]
     if place < good:
         copy(a.archives[i, a.ranking[i, 0]], child)
@@ -200,7 +212,7 @@ def _beta(stream: Array, alpha: float) -> float:
 
 
 @helper
-def _select_variables(a: _Arrays, i: int, count: int, variables: Array) -> None:
+def _select_variables(a: _Swarm, i: int, count: int, variables: Array) -> None:
     """Puts the choice at the front of `variables`, which stays a permutation under the strategies that need one."""
     selection, dim = a.scalars[0].selection, variables.size
     cursor = a.cursors[i] = (a.cursors[i] - 1) % dim
@@ -235,7 +247,7 @@ def mapping(u: float, mean: float, first: float, second: float) -> float:
 
 
 @helper
-def _mutate(a: _Arrays, i: int, j: int, mean: float, scale: float) -> float:
+def _mutate(a: _Swarm, i: int, j: int, mean: float, scale: float) -> float:
     """Eqs. 13 and 16."""
     first = second = a.shapes[i, j] * scale
     if first > 0:
@@ -248,7 +260,7 @@ def _mutate(a: _Arrays, i: int, j: int, mean: float, scale: float) -> float:
 
 
 @helper
-def _admit(a: _Arrays, i: int, point: Array, merit: float) -> None:
+def _admit(a: _Swarm, i: int, point: Array, merit: float) -> None:
     """Puts a point in place of the archive's worst, and updates the statistics of its distinct values."""
     ranking, merits, archive = a.ranking[i], a.merits[i], a.archives[i]
     slot, place = ranking[-1], ranking.size - 1

@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccray._evaluation.calls import evaluate, is_open
+from ccray._evaluation.job import Gate
+from ccray._model.state import versioned
 from ccray._numerics.jit import helper, kernel
 from ccray._numerics.stream import new_stream, normal, shuffle_front, uniform
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import copy, lowest
-from ccray._types import Array, State
-from ccray.subsolvers._calls import evaluate, is_open
-from ccray.subsolvers._differential import cross, refresh, turn_evals, wrap_outside
-from ccray.subsolvers._protocol import Gate, Subsolver
+from ccray.subsolvers._differential import DEState, cross, refresh, turn_evals, wrap_outside
+from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._state import random_points, scalars
 
 _STRATEGY, _SCALE = 0, 1  # the two adapted choices; option 0 is current-to-best, and Gaussian
@@ -24,13 +26,27 @@ _REDRAW_PERIOD, _RATE_PERIOD, _CHOICE_PERIOD = 5, 25, 50
 
 
 class _Arrays(NamedTuple):
+    """The state as the kernels take it."""
+
     population: Array
     merits: Array
     rates: Array
-    chances: Array  # of option 0, per choice
-    tallies: Array  # [choice, option, failure or success]
+    chances: Array
+    tallies: Array
     stream: Array
     scalars: Array
+
+
+@versioned("sansde", 1)
+@dataclass(kw_only=True)
+class SaNSDEState(DEState):
+    rates: Array
+    chances: Array  # of option 0, per choice
+    tallies: Array  # [choice, option, failure or success]
+    scalars: Array
+
+    def arrays(self) -> _Arrays:
+        return _Arrays(*(getattr(self, name) for name in _Arrays._fields))
 
 
 @dataclass(frozen=True)
@@ -42,11 +58,11 @@ class SaNSDE(Subsolver):
     def __post_init__(self) -> None:
         self._whole("population", least=5)
 
-    def turn_evals(self, dim: int, wanted: int, state: State | None) -> int:
+    def turn_evals(self, dim: int, wanted: int, state: SaNSDEState | None) -> int:
         return turn_evals(self.population, wanted, state)
 
-    def start(self, gate: Gate, rng: np.random.Generator) -> State:
-        return _Arrays(
+    def start(self, gate: Gate, rng: np.random.Generator) -> SaNSDEState:
+        return SaNSDEState(
             population=random_points(gate, rng, self.population),
             merits=np.full(self.population, np.inf),
             rates=np.zeros(self.population),
@@ -54,11 +70,11 @@ class SaNSDE(Subsolver):
             tallies=np.ones((2, 2, 2)),
             stream=new_stream(rng),
             scalars=scalars(generation=0, mean_rate=0.5, weighted_rates=0.0, gains=0.0),
-        )._asdict()
+        )
 
-    def evolve(self, state: State, gate: Gate) -> None:
+    def evolve(self, state: SaNSDEState, gate: Gate) -> None:
         refresh(state, gate)
-        _evolve(gate.handle, gate.lower, gate.upper, _Arrays(*(state[name] for name in _Arrays._fields)))
+        _evolve(gate.handle, gate.lower, gate.upper, state.arrays())
 
 
 @kernel

@@ -1,18 +1,28 @@
 """Solis and Wets, "Minimization by Random Search Techniques", with the factors tuned for MOS."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ccray._evaluation.calls import evaluate, is_open
+from ccray._evaluation.job import Gate
+from ccray._model.state import versioned
 from ccray._numerics.jit import kernel
 from ccray._numerics.stream import fill_normal, new_stream
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import clip, copy
-from ccray._types import Array, State
-from ccray.subsolvers._calls import evaluate, is_open
-from ccray.subsolvers._protocol import Gate, Subsolver
+from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._state import scalars
 
 _SMALLEST_STEP = 1e-18
+
+
+@versioned("solis-wets", 1)
+class WalkState(NamedTuple):
+    bias: Array
+    stream: Array
+    numbers: Array
 
 
 @dataclass(frozen=True)
@@ -33,24 +43,22 @@ class SolisWets(Subsolver):
         self._real("step", "contract", high=1, above=True)
         self._real("expand", low=1, high=1e3)
 
-    def start(self, gate: Gate, rng: np.random.Generator) -> State:
-        numbers = scalars(streak=0, first_step=self.step, **vars(self))
-        return {"bias": np.zeros(gate.x.size), "stream": new_stream(rng), "numbers": numbers}
+    def start(self, gate: Gate, rng: np.random.Generator) -> WalkState:
+        return WalkState(np.zeros(gate.x.size), new_stream(rng), scalars(streak=0, first_step=self.step, **vars(self)))
 
-    def evolve(self, state: State, gate: Gate) -> None:
-        _evolve(gate.handle, gate.lower, gate.upper, gate.x.copy(), gate.value, **state)
+    def evolve(self, state: WalkState, gate: Gate) -> None:
+        _evolve(gate.handle, gate.lower, gate.upper, gate.scale, gate.x.copy(), gate.value, state)
 
 
 @kernel
-def _evolve(
-    handle: Array, lower: Array, upper: Array, x: Array, value: float, bias: Array, stream: Array, numbers: Array
-) -> None:
+def _evolve(handle: Array, lower: Array, upper: Array, scale: Array, x: Array, value: float, state: WalkState) -> None:
+    bias, stream, numbers = state
     s, move, trial, merit = numbers[0], np.empty(x.size), np.empty(x.size), np.empty(1)
     while is_open(handle):
         fill_normal(stream, move)
         step = s.step
         for j in range(x.size):
-            move[j] = bias[j] + step * (upper[j] - lower[j]) * move[j]
+            move[j] = bias[j] + step * scale[j] * move[j]
         keep, pull = 0.5, 0.0
         for sign in (1.0, -1.0):
             for j in range(x.size):

@@ -16,7 +16,13 @@ def runs():
     for name, arguments in cases().items():
         yield name, arguments | {"fun": valley, "max_evals": 20_000}
     get = ccray.problems.get
-    larger = [("cec2013:f4", 200), ("cec2013:f8", 300), ("cec2013:f12", 400), ("cec2013:f15", 250), ("cec2010:f10", 100)]
+    larger = [
+        ("cec2013:f4", 200),
+        ("cec2013:f8", 300),
+        ("cec2013:f12", 400),
+        ("cec2013:f15", 250),
+        ("cec2010:f10", 100),
+    ]
     larger += [("coupled:f9", 240), ("chain", 250), ("dispatch", 240), ("bearing", 400), ("cec2010c:f5", 10)]
     for name, dim in larger:
         for method in ("auto", "decc-rag", "decc-viic", "mos"):

@@ -13,10 +13,10 @@ from helpers import box, command, solve, sphere
 from scipy import stats
 
 import ccray
-from ccray._bench.campaign import load_results
-from ccray._bench.report import render, statistics
-from ccray._cli import inputs
-from ccray._cli.bench import run_bench
+from ccray._tools import inputs
+from ccray._tools.bench import run_bench
+from ccray._tools.campaign import load_results
+from ccray._tools.report import render, statistics
 
 MODEL = """
 import ccray
@@ -187,12 +187,12 @@ def test_bench_resumes_compares_and_draws(tmp_path):
 
 
 def test_milestones_are_exact(tmp_path):
-    from ccray._bench.campaign import Case, run_one
+    from ccray._tools.campaign import Case, run_one
 
     values = []
     problem = ccray.Problem(lambda x: values.append(sphere(x)) or values[-1], box(16))
     rows = run_one(Case("sphere", problem, 5000, (1, 77, 1234, 5000), None), "decc", 1)
-    assert [row["fun"] for row in rows] == [min(values[:count]) for count in (1, 77, 1234, 5000)]
+    assert [row.fun for row in rows] == [min(values[:count]) for count in (1, 77, 1234, 5000)]
 
 
 def test_reports_rank_infeasible_runs_last_and_keep_text_as_text():

@@ -2,8 +2,10 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from helpers import ROOT, command
+from scipy import optimize
 
 import ccray
 
@@ -37,4 +39,13 @@ def test_cluster_job(tmp_path):
 
 def test_the_readmes_example(tmp_path):
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    assert python("-c", code, cwd=tmp_path).startswith("True")
+    success, value = python("-c", code, cwd=tmp_path).split()[:2]
+    best = optimize.minimize(
+        optimize.rosen,
+        np.r_[np.ones(88), np.zeros(12)],
+        jac=optimize.rosen_der,
+        method="SLSQP",
+        constraints=optimize.LinearConstraint(np.ones(100), -np.inf, 90),
+        options={"maxiter": 1000},
+    )
+    assert best.success and success == "True" and float(value) == pytest.approx(best.fun, rel=1e-3)

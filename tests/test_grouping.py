@@ -125,3 +125,10 @@ def test_viic_returns_the_arrangement_with_the_least_grpsdiff_that_it_tried(neig
 def test_the_frequency_matrix():
     orders = np.array([[4, 0, 1, 3, 2], [4, 1, 2, 0, 3], [0, 4, 1, 2, 3]])
     assert as_sets(np.split(_by_frequency(orders, np.array([0, 0, 0, 1, 1])), [3])) == as_sets([[4, 0, 1], [2, 3]])
+
+
+def test_only_what_was_tested_is_called_verified():
+    problem = ccray.Problem(lambda x: x.sum() ** 2, box(4), groups=[[0, 1], [2, 3]])
+    declared, learned = decompose(problem, grouping="declared"), decompose(problem)
+    assert (declared.nfev, declared.verified, len(declared.groups)) == (0, False, 2)
+    assert learned.verified and len(learned.groups) == 1

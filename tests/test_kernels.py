@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from ccray._evaluation.calls import Box
 from ccray._numerics import stream, vectors, vmath
 from ccray.subsolvers import _cma_kernel, _differential, echt, mvmo, sansde
 from ccray.subsolvers.cmaes import _unfold
@@ -71,7 +72,7 @@ def test_crossover_takes_its_share_and_at_least_one():
 
 def sansde_arrays(rng, dim):
     gate = SimpleNamespace(lower=-np.ones(dim), upper=np.ones(dim))
-    return sansde._Arrays(**sansde.SaNSDE().start(gate, rng))
+    return sansde.SaNSDE().start(gate, rng).arrays()
 
 
 mutate, select, adapt_rates = map(callable_from_python, (sansde._mutate, sansde._select, sansde._adapt_rates))
@@ -119,26 +120,26 @@ def test_bound_handling(value):
     wrap_outside(point, np.array([-1.0]), np.array([2.0]))
     naive = 2 - (value - 2) % 3 if value > 2 else -1 + (-1 - value) % 3 if value < -1 else value
     assert point[0] == pytest.approx(naive)
-    folded = fold(value, -1.0, 2.0)
+    folded = fold(value, -1.0, 2.0, 3.0)
     assert -1 <= folded <= 2
-    assert fold(_unfold(np.array(folded), np.array(-1.0), np.array(2.0)).item(), -1.0, 2.0) == pytest.approx(folded)
+    assert fold(_unfold(*np.array([folded, -1.0, 2.0, 3.0])).item(), -1.0, 2.0, 3.0) == pytest.approx(folded)
 
 
 def test_a_cma_generation_follows_the_tutorial():
     import ccray
 
     dim, count, rng = 40, 14, np.random.default_rng(1)
-    gate = type("Gate", (), {"lower": np.zeros(dim), "upper": np.ones(dim)})
-    run = _cma_kernel.Run(**ccray.CMAES()._new_run(gate, np.full(dim, 0.5), count, np.ones(1, np.uint64)))
+    gate = Box(np.zeros(dim), np.ones(dim), np.ones(dim))
+    run = ccray.CMAES()._new_run(gate, np.full(dim, 0.5), count, np.ones(1, np.uint64))
     s, z, order = run.scalars[0], rng.normal(size=(count, dim)), rng.permutation(count)
     y = np.pad(z, [(0, 1), (0, 64 - dim)])
 
     @numba.njit
-    def generation(run, lower, upper, z, y, order, work):
-        _cma_kernel._update_covariance(run, z, y, order, _cma_kernel._move_mean(run, lower, upper, z, y, order), work)
+    def generation(run, box, z, y, order, work):
+        _cma_kernel._update_covariance(run, z, y, order, _cma_kernel._move_mean(run, box, z, y, order), work)
         _cma_kernel._factorise(run, work)
 
-    generation(run, gate.lower, gate.upper, z, y, order, np.zeros(200))
+    generation(run, gate, z, y, order, np.zeros(200))
     w, ranked = run.weights, z[order]
     step = w[:7] @ ranked[:7]
     path = np.sqrt(s["c_c"] * (2 - s["c_c"]) * s["mu_eff"]) * step

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from ccray._actors import batches, line
+from ccray._backends.actors import batches, line
 
 
 @pytest.fixture

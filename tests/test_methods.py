@@ -52,7 +52,12 @@ def test_auto_solves_benchmarks(name):
 
 @pytest.mark.parametrize("dim", [2, 10, 100, 1000])
 def test_auto_does_well_on_ten_evaluations_a_variable(dim):
-    assert solve(sphere, box(dim), max_evals=10 * dim).fun < 1e-10
+    def bowl(x):
+        """Unequal weights and a quartic part, so that no one gradient or parabola solves it."""
+        z = x - np.sin(np.arange(dim) + 1) / 2
+        return float(np.linspace(1, 10, dim) @ (z**2 + z**4))
+
+    assert solve(bowl, box(dim), max_evals=10 * dim).fun < 0.003 * bowl(np.zeros(dim))
     assert solve(rosenbrock, [(-5, 3)] * dim, max_evals=10 * dim).fun < 0.02 * rosenbrock(-np.ones(dim))
 
 

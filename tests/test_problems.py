@@ -7,6 +7,7 @@ from scipy import optimize, sparse
 from scipy.spatial.distance import pdist
 
 import ccray
+from ccray._model.problem import definition_of
 from ccray.problems._registry import NAMES, members
 from ccray.problems.dispatch import DEMAND, UNITS
 
@@ -45,10 +46,12 @@ def test_every_golden_point(suite, data, relative, absolute, official):
 @pytest.mark.parametrize("name", [member for suite in NAMES for member in members(suite)])
 def test_incremental_values_equal_full_ones_and_terms_declare_their_variables(name):
     problem = ccray.problems.get(name, {"dispatch": 240, "bearing": 100}.get(name, 129))
-    problem._terms.check_declared_variables(problem.lower, problem.upper)
+    definition_of(problem).terms.check_declared_variables(problem.lower, problem.upper)
     result = solve(problem, method="decc-rag", subsolver="mos", max_evals=600)
     g, h = problem.constraints(result.x)
-    assert problem(result.x) == result.fun >= (problem.optimum if problem.optimum and not h.size else -np.inf)
+    assert problem(result.x) == result.fun
+    if problem.optimum is not None and result.maxcv == 0:
+        assert result.fun >= problem.optimum
     assert result.maxcv == max([0, *g, *abs(h)])
 
 
@@ -63,7 +66,7 @@ def test_seeded_instances_come_at_any_dimension_and_say_what_they_are(dim):
 @pytest.mark.parametrize("name", members("coupled"))
 def test_coupled_has_its_stated_optimum_with_every_constraint_active(name):
     problem = ccray.problems.get(name, 37)
-    _, order, numbers, count = problem._terms.args
+    _, order, numbers, count = definition_of(problem).terms.args
     optimum = np.zeros(37)
     optimum[order] = numbers[0]
     assert problem(optimum) == 0 and problem.constraints(optimum)[0].tolist() == [0] * count

@@ -16,7 +16,7 @@ from helpers import Logged, assert_same_run, box, rosenbrock, solve, sphere
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import ccray
-from ccray._actors.line import Line
+from ccray._backends.actors.line import Line
 
 pytestmark = pytest.mark.usefixtures("ray_running")
 
@@ -201,23 +201,45 @@ def test_a_wrong_return_is_refused():
 
 def test_the_time_limit_holds_while_every_worker_hangs(tmp_path):
     def hangs_soon(x):
-        return sphere(x) if (x == 0).all() else time.sleep(1e6)
+        if x.any():
+            (tmp_path / "hung").touch()
+            time.sleep(1e6)
+        return sphere(x)
 
-    result = solve(hangs_soon, box(3), workers=2, max_time=15)
-    assert "time limit" in result.message and result.nfev <= 1
+    began = time.monotonic()
+    result = solve(hangs_soon, box(3), workers=2, max_time=20)
+    assert 20 <= time.monotonic() - began < 30 and (tmp_path / "hung").exists()
+    assert "time limit" in result.message and result.nfev == 1
 
 
 def test_a_function_is_compiled_once_per_actor(tmp_path):
-    log = tmp_path / "loads"
+    log = tmp_path / "compilations"
 
-    class Noted:
+    class Registering:
+        """In each actor it becomes the model's argument, and has Numba report every compilation of the model."""
+
         def __reduce__(self):
-            return lambda: log.open("a").write("x"), ()
+            def listen():
+                class Listener(numba.core.event.Listener):
+                    def on_start(self, event):
+                        if event.data["dispatcher"].py_func.__name__ == "counted_model":
+                            with log.open("a") as file:
+                                print(os.getpid(), file=file)
 
-    problem = ccray.Problem(numba.njit(lambda x: x @ x), box(16))
-    problem.note = Noted()
-    assert solve(problem, method="decc", max_evals=20_000, workers=2).nit > 5
-    assert log.read_text() == "xx"
+                    def on_end(self, event):
+                        pass
+
+                numba.core.event.register("numba:compile", Listener())
+                return 0.3
+
+            return listen, ()
+
+    def counted_model(x, centre):
+        return ((x - centre) ** 2).sum()
+
+    result = solve(numba.njit(counted_model), box(16), args=(Registering(),), method="decc", max_evals=2e4, workers=2)
+    compilers = log.read_text().split()
+    assert result.nit > 5 and len(compilers) == len(set(compilers)) == 2
 
 
 def test_actors_use_one_thread():
@@ -253,7 +275,7 @@ def test_decompose_is_the_same_on_workers(tmp_path):
 
 
 def test_bench_is_the_same_on_workers():
-    from ccray._cli.bench import run_bench
+    from ccray._tools.bench import run_bench
 
     request, limits = {"dim": 10, "data": None, "instance": 1}, {"max_evals": 2000, "stop_within": None}
     local, remote = (run_bench("cec2010:f1,f2", request, limits, ["de"], 2, None, "csv", n, None, False) for n in "12")

@@ -1,7 +1,6 @@
 import json
 import os
 import random
-import shutil
 import signal
 import subprocess
 import sys
@@ -11,13 +10,9 @@ import numba
 import numpy as np
 import pytest
 from helpers import PRESETS, ROOT, Recorder, assert_same_run, box, command, rosenbrock, solve, sphere, wait_for
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra import numpy as arrays
 
 import ccray
-from ccray._runs import checkpoint
-from ccray._runs.folder import RunFolder
+from ccray._storage.folder import RunFolder
 
 LIMIT = {"type": "ineq", "fun": lambda x: 0.5 - x[0] - x[1]}
 
@@ -206,35 +201,36 @@ def test_the_folder_holds_strict_json_and_no_pickles(tmp_path):
     assert np.isnan(ccray.load(tmp_path).fun) and ccray.load(tmp_path).keys() == result.keys()
 
 
-def test_a_folder_of_format_1_opens_whole_and_resumes(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/fixtures/format-1", tmp_path / "run")
-    stored = ccray.load(folder)
-    assert (stored.nfev, stored.seed, stored.method, stored.x.shape) == (3000, 1, "auto", (20,))
-    assert stored.history["nfev"][-1].as_py() == 3000 and sum(map(len, stored.groups)) == 20
-    assert ccray.problems.get("coupled:f5", dim=20)(stored.x) == pytest.approx(stored.fun)
-    resumed = json.loads(command("resume", folder, "--max-evals", 20_000, "--json").stdout)
-    assert resumed["nfev"] == 20_000 and resumed["success"] and resumed["fun"] < stored.fun
+def test_an_x0_that_comes_with_a_resume_is_evaluated_once(tmp_path):
+    def needle(x):
+        return -1.0 if (x == 0.77).all() else sphere(x)
+
+    options = {"fun": (recorder := Recorder(needle)), "bounds": box(6), "output": tmp_path, "resume": True}
+    solve(**options, max_evals=500)
+    with pytest.raises(ccray.InputError, match="x0 is new"):
+        solve(**options, max_evals=500, x0=np.full(6, 0.77))
+    for x0, budget in ((0.9, 600), (0.9, 700), (0.77, 701)):
+        result = solve(**options, max_evals=budget, x0=np.full(6, x0))
+    assert (result.fun, result.nfev) == (-1, 701) and sum((x == 0.9).all() for x in recorder.points) == 1
 
 
-def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "result.json").write_text('{"format": 2}')
-    with pytest.raises(ccray.InputError, match="Upgrade ccray"):
-        ccray.load(tmp_path)
+def test_the_same_x0_again_changes_no_bit(tmp_path):
+    options = {"fun": rosenbrock, "bounds": box(6), "x0": np.full(6, -0.5)}
+    solve(**options, output=tmp_path, callback=stop_after(4))
+    assert_same_run(solve(**options), solve(**options, output=tmp_path, resume=True))
 
 
-_LEAVES = (
-    st.none()
-    | st.integers()
-    | st.floats()
-    | st.text()
-    | arrays.arrays(arrays.floating_dtypes() | arrays.integer_dtypes(), arrays.array_shapes(min_side=0))
-)
+def test_a_users_state_comes_back_as_it_was(tmp_path):
+    class Keyed(ccray.subsolvers.Subsolver):
+        def start(self, gate, rng):
+            return {"steps": {0: np.float32(0.3), (1, "a"): (np.zeros(1),)}, "__tuple__": 1}
 
+        def evolve(self, state, gate):
+            assert type(state["steps"][0]) is np.float32
+            while gate.open:
+                state["steps"][1, "a"][0][0] += 1
+                gate.evaluate(gate.leader()[0] + state["steps"][0] * np.sin(state["steps"][1, "a"][0] * gate.x))
 
-@given(st.recursive(_LEAVES, lambda inner: st.lists(inner) | st.dictionaries(st.text("abc"), inner), max_leaves=8))
-def test_a_checkpoint_returns_what_it_was_given(tmp_path_factory, state):
-    path = tmp_path_factory.getbasetemp() / "round-trip.npz"
-    with path.open("wb") as file:
-        checkpoint.write(file, {"state": state})
-    with np.printoptions(floatmode="unique"):
-        assert repr(checkpoint.read(path)["state"]) == repr(state)
+    options = {"fun": sphere, "bounds": box(4), "method": "de", "subsolver": Keyed()}
+    solve(**options, output=tmp_path, callback=stop_after(4))
+    assert_same_run(solve(**options), solve(**options, output=tmp_path, resume=True))

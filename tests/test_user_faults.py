@@ -10,11 +10,12 @@ import tracemalloc
 import numba
 import numpy as np
 import pytest
-from helpers import PRESETS, Recorder, box, is_alive, solve, sphere, wait_for
+from helpers import PRESETS, Recorder, box, is_alive, rosenbrock, solve, sphere, wait_for
 from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import ccray
+from ccray.subsolvers._registry import SUBSOLVERS
 
 
 @pytest.mark.parametrize("method", PRESETS)
@@ -311,7 +312,7 @@ def test_what_cannot_be_pickled_is_named_before_ray_starts():
 
 def test_kernels_work_with_a_cold_shared_cache_a_damaged_one_and_none(tmp_path):
     script = (
-        "import numpy as np; from ccray._coordinator.repair import _project as p; s = np.zeros(1);"
+        "import numpy as np; from ccray._engine.repair import _project as p; s = np.zeros(1);"
         "p(np.arange(2), np.zeros(1, int), np.ones(1), np.ones((3, 1)), np.array([[-2.], [2.]]), 5, s);"
         "assert s[0] == 1"
     )
@@ -349,3 +350,75 @@ def test_scipy_can_call_ccray_with_either_callback():
     assert old.fun == new.fun == results[-1].fun < 1e-6 and (points[-1] == old.x).all()
     with pytest.raises(ccray.InputError, match="Did you mean 'max_evals'"):
         optimize.minimize(optimize.rosen, np.zeros(2), **options | {"options": {"max_eval": 5}})
+
+
+@pytest.mark.parametrize("constraints", [(), {"type": "ineq", "fun": lambda x: 0.2 - x[0]}])
+@pytest.mark.parametrize("technique", SUBSOLVERS)
+def test_any_subsolver_works_in_a_relay(technique, constraints):
+    relay = ccray.MOS(techniques=["mts-ls1", technique], step_evals=10_000)
+    result = solve(sphere, box(4), method="mos", subsolver=relay, constraints=constraints, max_evals=8000)
+    assert result.success and result.fun == pytest.approx(0.01 if constraints else 0, abs=1e-3)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("failure", [np.nan, np.inf])
+def test_a_start_where_the_model_fails_is_ordinary(failure, side):
+    @numba.njit
+    def term(k, x):
+        return (x[k] - x[min(k + 1, 299)]) ** 2 - np.log(side * x[k]) if side * x[k] > 0 else failure
+
+    problem = ccray.Problem.from_terms(term, [[k, min(k + 1, 299)] for k in range(300)], box(300))
+    result = solve(problem, max_evals=60_000)
+    assert result.success and result.fun < 1e-8
+
+
+def test_a_model_that_fails_everywhere_spends_its_budget_and_says_so():
+    problem = ccray.Problem(lambda x: np.nan, box(300), groups=[[k, k + 1] for k in range(299)])
+    result = solve(problem, max_evals=30_000)
+    assert (result.status, result.nfev) == (4, 30_000)
+
+
+@pytest.mark.parametrize("subsolver", [None, "sansde"])
+def test_auto_regroups_when_its_grouping_does(subsolver):
+    first, later = (
+        solve(rosenbrock, box(32), grouping=ccray.RAG(period=period), subsolver=subsolver, max_evals=20_000)
+        for period in (10**6, 500)
+    )
+    assert {*map(tuple, first.groups)} != {*map(tuple, later.groups)} and later.fun < 31
+    assert sorted(np.concatenate(later.groups)) == list(range(32))
+
+
+@pytest.mark.parametrize(
+    ("misuse", "message"),
+    [
+        (lambda gate: gate.measure_probes(gate.x, np.array([2]), np.zeros(1)), "numbered 0 to 1"),
+        (lambda gate: gate.measure_probes(gate.x, np.array([-1]), np.zeros(1)), "numbered 0 to 1"),
+        (lambda gate: gate.measure_probes(gate.x, np.array([0.5]), np.zeros(1)), "coordinate 0.5"),
+        (lambda gate: gate.measure_probes(gate.x, np.array([0, 1]), np.zeros(1)), "one position for each"),
+        (lambda gate: gate.measure_probes(np.zeros((0, 2)), np.array([0]), np.zeros(1)), "one point"),
+        (lambda gate: gate.evaluate(np.zeros(3)), "2 columns"),
+        (lambda gate: gate.measure("points"), "array of numbers"),
+        (lambda gate: gate.key(np.zeros(9)), "one row of"),
+    ],
+)
+def test_what_crosses_the_public_gate_is_checked(misuse, message):
+    class Careless(ccray.subsolvers.Subsolver):
+        def start(self, gate, rng):
+            return {}
+
+        def evolve(self, state, gate):
+            misuse(gate)
+
+    with pytest.raises(ccray.InputError, match=message):
+        solve(sphere, box(4), method="decc", grouping=ccray.Static(2), subsolver=Careless())
+
+
+def test_a_problem_is_frozen():
+    problem = ccray.Problem(sphere, box(2), groups=[[0, 1]])
+    for name in ("lower", "upper", "dim", "groups"):
+        with pytest.raises(AttributeError):
+            setattr(problem, name, getattr(problem, name))
+    with pytest.raises(ValueError, match="read-only"):
+        problem.lower[0] = 0
+    problem.groups[0][0] = 1
+    assert problem.groups[0].tolist() == [0, 1]

@@ -9,24 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from ccray._errors import InputError
 from ccray._evaluation import kernel
+from ccray._evaluation.calls import ALLOWANCE, DATA, ENTRY, LIMIT, SPENT
 from ccray._evaluation.interpreted import Failures, Halted, Source
-from ccray._evaluation.kernel import BEST, FAILED, FLOOR, LEADER, POLL
+from ccray._evaluation.job import Report
+from ccray._evaluation.kernel import BEST, FAILED, LEADER, POLL
 from ccray._evaluation.layout import Layout
-from ccray._evaluation.turn import WORST, Context, Found, Key, Outcome, Piece, Turn
+from ccray._evaluation.proposals import checked_outputs, checked_points, checked_probes
+from ccray._evaluation.ranking import FLOOR, WORST, Key, merit_key, result_key
+from ccray._evaluation.turn import Context, Found, Outcome, Piece, Turn
 from ccray._evaluation.watch import Watch
 from ccray._model.constraints import Rows
+from ccray._model.definition import Definition
+from ccray._model.errors import InputError
 from ccray._model.inputs import as_number
-from ccray._model.problem import Problem
+from ccray._model.state import copied
 from ccray._model.terms import read_only
 from ccray._numerics import jit
 from ccray._numerics.native import Pinned
-from ccray._types import Array
-from ccray.subsolvers._calls import ALLOWANCE, DATA, ENTRY, LIMIT, SPENT
+from ccray._numerics.types import Array
 
-_POLL_SECONDS = 0.05
-_JOURNAL_NUMBERS = 2_000_000
+_POLL_SECONDS = 0.05  # how soon a stop is noticed
+_LONGEST_POLL = 20_000  # evaluations, in case they suddenly slow down
+_JOURNAL_NUMBERS = 2_000_000  # per turn, which keeps a checkpoint small
 _NO_INTEGERS, _NO_REALS, _NO_TABLE = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
 _WORD = ctypes.c_int64
 
@@ -35,7 +40,7 @@ class Gate:
     """Evaluates points for one turn at a time. See `subsolvers.Gate` for what a subsolver may use."""
 
     def __init__(
-        self, problem: Problem, rows: Rows, *, skip_errors: bool, watch: Watch, source: Source | None = None
+        self, problem: Definition, rows: Rows, *, skip_errors: bool, watch: Watch, source: Source | None = None
     ) -> None:
         self.rows, self.dim = rows, problem.dim
         self._problem, self._watch, self._skip_errors = problem, watch, skip_errors
@@ -44,13 +49,13 @@ class Gate:
         self._pinned = Pinned(memory, cache=True)
         self._status = memory.status[0]
         self._callback = ctypes.CFUNCTYPE(_WORD, _WORD)(self._serve)
-        self._status["callback"] = _address(self._callback)
-        if self._status["terms"] and not self._layout.term:
+        self._status.callback = _address(self._callback)
+        if self._status.terms and not self._layout.term:
             self._term_callback = ctypes.CFUNCTYPE(*[_WORD] * 5)(self._serve_term)
-            self._status["term_adapter"] = _address(self._term_callback)
+            self._status.term_adapter = _address(self._term_callback)
         self._shared_x = read_only(memory.x)
         self._context_x: Array | None = None
-        self._no_context = Context(problem.lower.copy(), np.full(1 + rows.count, np.nan), rows.sizes)
+        self._no_context = Context(problem.space.lower.copy(), np.full(1 + rows.count, np.nan), rows.sizes)
         self._poll_every, self._polled, self._pulsed = 1, time.monotonic(), 0.0
         self.handle = memory.handle
         self.handle[[ENTRY, DATA]] = kernel.entry_point().address, self._pinned.address
@@ -60,13 +65,15 @@ class Gate:
         """A pure function of its first two arguments. `journal` receives outputs as they are computed."""
         start = self._begin(turn, context, [] if journal is None else journal)
         began = jit.working_clock()
-        state = _copied(turn.state)
+        # The caller's state must outlive a turn that is cut short, and arrays from Ray are read-only.
+        state, report = copied(turn.state), Report()
         try:
             if state is None:
                 state = turn.job.start(self, np.random.default_rng(turn.seed))
-                if turn.inherited is not None and np.shape(state.get("population")) == turn.inherited.shape:
-                    state["population"] = turn.inherited.copy()
+                if turn.inherited is not None:
+                    turn.job.import_population(state, turn.inherited.copy())
             turn.job.evolve(state, self)
+            report = turn.job.turn_report(state, self)
         except Halted:
             pass
         except Exception as error:
@@ -82,16 +89,16 @@ class Gate:
             leader=leader,
             best=best,
             spent=self.spent,
-            nans=int(status["nans"]),
-            shift=(leader.part - context.x[turn.indices]) / np.maximum(self.upper - self.lower, 1e-300),
-            trace=memory.trace[: status["traced"]].copy(),
+            nans=int(status.nans),
+            shift=(leader.part - context.x[turn.indices]) / np.maximum(self.scale, 1e-300),
+            trace=memory.trace[: status.traced].copy(),
             journal=np.concatenate(self.journal) if self.journal else None,
-            early=self.open,
+            report=report,
             halted=self._halted,
             error=self._error,
             first_failure=self._failures.first,
             seconds=max(jit.working_clock() - began, 0.0),
-            batches=int(status["batches"]),
+            batches=int(status.batches),
         )
 
     def compute(self, points: Array) -> Piece:
@@ -101,7 +108,7 @@ class Gate:
             self._begin(Turn(None, None, np.arange(self.dim), 0, 0), self._no_context, [])
         self._open(len(points), len(points), None, [])
         with contextlib.suppress(Halted):
-            self._enter(self._checked(points), _NO_INTEGERS, _NO_REALS, len(points), outputs)
+            self._enter(checked_points(points, self._size), _NO_INTEGERS, _NO_REALS, len(points), outputs)
         seconds = max(jit.working_clock() - began, 0.0)
         return Piece(outputs[: self.spent], self._halted, self._error, self._failures.first, seconds)
 
@@ -109,15 +116,17 @@ class Gate:
         memory, status, indices = self._memory, self._status, turn.indices
         kernel.aim(self._pinned.address, read_only(context.x), read_only(indices), context.x is not self._context_x)
         self._context_x = context.x
-        self.indices, self.x, self.outputs = indices, context.x[indices], context.outputs.copy()
-        self.lower, self.upper = self._problem.lower[indices], self._problem.upper[indices]
-        self.moved, self.prices = turn.moved, context.prices
+        self._size, space = indices.size, self._problem.space
+        self.indices, self.x, self.outputs = read_only(indices), context.x[indices], context.outputs.copy()
+        self.lower, self.upper, self.scale = space.lower[indices], space.upper[indices], space.scale[indices]
+        self.moved = turn.moved
+        self.lagrangian = None if context.lagrangian is None else read_only(context.lagrangian)
         self.progress, self.budget = context.progress, context.budget
         memory.lower[: indices.size], memory.upper[: indices.size] = self.lower, self.upper
-        if context.prices is not None:
-            memory.limits[FLOOR:] = context.prices
-        status["priced"], status["target"] = context.prices is not None, turn.target
-        status["nans"] = status["traced"] = status["batches"] = 0
+        if context.lagrangian is not None:
+            memory.limits[FLOOR:] = context.lagrangian
+        status.augmented, status.target = context.lagrangian is not None, turn.target
+        status.nans = status.traced = status.batches = 0
         start = self.key(self.outputs)
         self.value = start[1]
         memory.keys[:] = start, WORST
@@ -127,7 +136,7 @@ class Gate:
 
     def _open(self, allowance: int, limit: int, replay: Array | None, journal: list[Array]) -> None:
         self.handle[SPENT:] = 0, allowance, limit
-        self._status["explain"] = True
+        self._status.explain = True
         self._failures, self._halted = Failures(self._skip_errors), False
         self._error: BaseException | None = None
         self._replay, self.journal, self._journalled = replay, journal, 0
@@ -146,43 +155,40 @@ class Gate:
 
     @property
     def limits(self) -> tuple[Array, Array, Array]:
-        return self.rows.low, self.rows.high, self.rows.tolerance
+        low, high, tolerance = self._memory.limits[:FLOOR].copy()
+        return low, high, tolerance
+
+    @property
+    def prices(self) -> Array | None:
+        return self.lagrangian
 
     def key(self, outputs: Array) -> Key:
         """Where a point ranks as a candidate for the context."""
-        return kernel.score(outputs, self._memory.limits, self._status["priced"])[:2]
+        return merit_key(checked_outputs(outputs, 1 + self.rows.count), self._memory.limits, self._status.augmented)
 
     def best_key(self, outputs: Array) -> Key:
         """Where it ranks as the run's result."""
-        return kernel.score(outputs, self._memory.limits, False)[2:]
+        return result_key(outputs, self._memory.limits)
 
     def leader(self) -> tuple[Array, float]:
-        return self._memory.parts[LEADER, : self.x.size].copy(), float(self._memory.keys[LEADER, 1])
+        return self._memory.parts[LEADER, : self._size].copy(), float(self._memory.keys[LEADER, 1])
 
     def evaluate(self, points: Array) -> Array:
-        points = self._checked(points)
+        points = checked_points(points, self._size)
         return self._enter(points, _NO_INTEGERS, _NO_REALS, len(points), _NO_TABLE)
 
     def measure(self, points: Array) -> Array:
-        points = self._checked(points)
-        outputs = np.full((len(points), self.outputs.size), np.nan)
+        points = checked_points(points, self._size)
+        outputs = np.full((len(points), 1 + self.rows.count), np.nan)
         self._enter(points, _NO_INTEGERS, _NO_REALS, len(points), outputs)
         return outputs
 
     def measure_probes(self, base: Array, coordinates: Array, positions: Array) -> Array:
         """Row i is the outputs at `base` with variable `coordinates[i]` at `positions[i]`."""
-        outputs = np.full((coordinates.size, self.outputs.size), np.nan)
-        self._enter(self._checked(base), coordinates.astype(np.int64), positions.astype(float), len(outputs), outputs)
+        base, coordinates, positions = checked_probes(base, coordinates, positions, self._size)
+        outputs = np.full((coordinates.size, 1 + self.rows.count), np.nan)
+        self._enter(base, coordinates, positions, len(outputs), outputs)
         return outputs
-
-    def _checked(self, points: Array) -> Array:
-        points = np.array(points, dtype=float, order="C", ndmin=2, copy=None if _is_plain(points) else True)
-        if points.ndim != 2 or points.shape[1] != self.x.size:
-            raise InputError(
-                f"A subsolver proposed points of shape {points.shape}. Give one row per point and "
-                f"{self.x.size} columns, one for each of the group's variables."
-            )
-        return points
 
     def _enter(self, points: Array, coordinates: Array, positions: Array, count: int, raw: Array) -> Array:
         merits = np.empty(count)
@@ -216,7 +222,7 @@ class Gate:
     def _poll(self) -> None:
         now = time.monotonic()
         scaled = self._poll_every * _POLL_SECONDS / max(now - self._polled, 1e-9)
-        self._poll_every = self._status["poll_in"] = math.ceil(min(scaled, 2 * self._poll_every, 20_000))
+        self._poll_every = self._status.poll_in = math.ceil(min(scaled, 2 * self._poll_every, _LONGEST_POLL))
         self._polled = now
         self._check_watch(now)
 
@@ -232,18 +238,18 @@ class Gate:
         if self._halted or self._failures.first:
             return
         try:
-            self._problem._blocks(self._shared_x[None])
+            self._problem.blocks(self._shared_x[None])
             raise InputError(f"{self._problem.name} or a constraint changed the number of values it returns.")
         except Exception as error:
             self._failures.handle(error, self._shared_x)
-        self._status["explain"] = False
+        self._status.explain = False
 
     def _serve_term(self, k: int, _x: int, _data: int, _out: int) -> int:
         tree = self._memory.tree
         try:
             self._watch.in_user_code = True
             try:
-                value = self._problem._fun(k, self._shared_x, *self._layout.term_args)
+                value = self._problem.fun(k, self._shared_x, *self._layout.term_args)
                 tree[tree.size // 2 + k] = value if isinstance(value, float) else as_number(f"term {k}", value)
                 return 0
             except Exception as error:
@@ -297,18 +303,5 @@ class Gate:
             self._journalled += len(chunk) - written
 
 
-def _is_plain(points: Any) -> bool:
-    return isinstance(points, np.ndarray) and points.flags.writeable
-
-
 def _address(callback: Any) -> int:
     return ctypes.cast(callback, ctypes.c_void_p).value or 0
-
-
-def _copied(state: Any) -> Any:
-    """The caller's state must outlive a turn that is cut short, and arrays from Ray are read-only."""
-    if isinstance(state, dict):
-        return {name: _copied(value) for name, value in state.items()}
-    if isinstance(state, list):
-        return [_copied(value) for value in state]
-    return state.copy() if isinstance(state, np.ndarray) else state

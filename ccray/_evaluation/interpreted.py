@@ -6,11 +6,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ccray._errors import InputError
 from ccray._model.constraints import Rows
+from ccray._model.definition import Definition
+from ccray._model.errors import InputError
 from ccray._model.inputs import as_number
-from ccray._model.problem import Problem
-from ccray._types import Array
+from ccray._numerics.types import Array
 
 # Rows per call under batch=True. A function's last bits may depend on the batch, so this never depends on
 # the workers. It equals an ECHT population, so that four actors form the same batches as one process.
@@ -57,7 +57,7 @@ class Interpreted:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Definition,
         rows: Rows,
         *,
         objective: bool,
@@ -66,18 +66,18 @@ class Interpreted:
     ) -> None:
         """`elsewhere`, if given, computes the objective and all constraints in place of this process."""
         self._problem, self._rows, self._objective = problem, rows, objective
-        self._constraints = [problem._constraints[k] for k in constraints]
-        self._blocks = [*range(2 if objective and problem._joint else 0), *constraints]
+        self._constraints = [problem.constraints[k] for k in constraints]
+        self._blocks = [*range(problem.joint_count if objective else 0), *constraints]
         self._elsewhere = elsewhere
 
     def fill(self, points: Array, outputs: Array, failures: Failures) -> Iterator[int]:
         problem = self._problem
-        if self._objective and not (self._blocks or problem._batch or self._elsewhere):
-            return _fill_objective(problem._fun, problem._args, points, outputs[:, 0], failures)
+        if self._objective and not (self._blocks or problem.batch or self._elsewhere):
+            return _fill_objective(problem.fun, problem.args, points, outputs[:, 0], failures)
         return self._fill_blocks(points, outputs, failures)
 
     def _fill_blocks(self, points: Array, outputs: Array, failures: Failures) -> Iterator[int]:
-        step = BATCH_ROWS if self._problem._batch else 1
+        step = BATCH_ROWS if self._problem.batch else 1
         for start in range(0, len(points), step):
             self._fill_piece(points[start : start + step], outputs[start : start + step], failures)
             yield min(start + step, len(points))
@@ -87,10 +87,10 @@ class Interpreted:
             if self._elsewhere:
                 blocks = self._elsewhere(points)
             else:
-                blocks = self._problem._objective_blocks(points) if self._objective else []
-                blocks += self._problem._constraint_blocks(points, self._constraints)
+                blocks = self._problem.objective_blocks(points) if self._objective else []
+                blocks += self._problem.constraint_blocks(points, self._constraints)
         except Exception as error:
-            failures.handle(error, points if self._problem._batch else points[0])
+            failures.handle(error, points if self._problem.batch else points[0])
             outputs[:] = np.nan
             return
         if self._objective:
@@ -98,7 +98,7 @@ class Interpreted:
         for k, block in zip(self._blocks, blocks, strict=True):
             if block.shape[1] != self._rows.sizes[k]:
                 raise InputError(
-                    f"{self._problem._constraints[k].name} returned {block.shape[1]} values a point, after "
+                    f"{self._problem.constraints[k].name} returned {block.shape[1]} values a point, after "
                     f"{self._rows.sizes[k]} at first. Their number must not change."
                 )
             outputs[:, self._rows.columns(k)] = block

@@ -11,32 +11,31 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from ccray._numerics.jit import c_function, helper, inline, lean_kernel, reduction
-from ccray._numerics.limits import distance, excess
+from ccray._evaluation import ranking
+from ccray._evaluation.calls import DATA, ENTRY, LIMIT, SPENT
+from ccray._numerics.jit import c_function, helper, inline, lean_kernel
 from ccray._numerics.native import address_of, call, integers_at, loader, reals_at
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import clip, copy, differences, fill
-from ccray._types import Array
-from ccray.subsolvers._calls import DATA, ENTRY, LIMIT, SPENT
 
 # Requests to the Python callback, other than a positive number of staged points.
 POLL, FAILED = 0, -1
 # Rows of `keys`, `parts` and `kept`: the turn's best point by merit, and by feasibility then objective.
 LEADER, BEST = 0, 1
-# Rows of `limits`. Prices are an augmented Lagrangian: weight * (distance outside [floor, ceiling])^2.
-LOW, HIGH, TOLERANCE, FLOOR, CEILING, WEIGHT = range(6)
 
-STATUS = np.dtype(
+_STATUS_FIELDS = np.dtype(
     [
         *((name, np.int64) for name in ("size", "terms", "dirty", "touched", "nans", "traced", "batches")),
         *((name, np.int64) for name in ("callback", "poll_in", "staged", "term_adapter", "term_data")),
         ("compiled", np.bool_),  # whether units and `calls` are computed here
-        ("priced", np.bool_),
+        ("augmented", np.bool_),  # whether the merit is the augmented Lagrangian
         ("explain", np.bool_),  # whether Python wants to hear of the next exception in compiled code
         ("bulk", np.float64),  # the share of a group that, once moved, marks all of its units without a search
         ("target", np.float64),
     ],
     align=True,
 )
+STATUS = np.dtype((np.record, _STATUS_FIELDS))
 
 
 class Memory(NamedTuple):
@@ -81,46 +80,6 @@ _KINDS = {
     **dict.fromkeys(("staging", "outputs", "limits", "keys", "parts", "kept", "trace"), _TABLE),
 }
 _load = loader(numba.types.NamedTuple([_KINDS.get(name, _INTEGERS) for name in Memory._fields], Memory))
-
-
-def better(violation: float, value: float, other_violation: float, other_value: float) -> bool:
-    """The one comparison: less violation, then a lower value. Keys hold no NaN."""
-    return violation < other_violation or (violation == other_violation and value < other_value)
-
-
-_better = inline(better)
-
-
-@reduction
-def _violation_and_price(values: Array, limits: Array) -> tuple[float, float]:
-    low, high, tolerance = limits[LOW], limits[HIGH], limits[TOLERANCE]
-    floor, ceiling, weight = limits[FLOOR], limits[CEILING], limits[WEIGHT]
-    violation = price = 0.0
-    for j in range(values.size):
-        violation += excess(values[j], low[j], high[j], tolerance[j])
-        outside = distance(values[j], floor[j], ceiling[j])
-        price += weight[j] * outside * outside
-    return violation, price
-
-
-@inline
-def _score(outputs: Array, limits: Array, priced: bool) -> tuple[float, float, float, float]:
-    """The leader's key and the best point's key, each (violation, value). NaN ranks last."""
-    value, violation, price = outputs[0], 0.0, 0.0
-    if outputs.size > 1:
-        violation, price = _violation_and_price(outputs[1:], limits)
-    if not value < np.inf:
-        return np.inf, np.inf, np.inf, np.inf
-    if not violation < np.inf:
-        return np.inf, np.inf, np.inf, value
-    if priced:
-        return 0.0, value + price if price < np.inf else np.inf, violation, value
-    return violation, value, violation, value
-
-
-@lean_kernel
-def score(outputs: Array, limits: Array, priced: bool) -> tuple[float, float, float, float]:
-    return _score(outputs, limits, priced)
 
 
 @inline
@@ -212,7 +171,7 @@ def _compute(m: Memory) -> bool:
 
 @inline
 def _keep(m: Memory, slot: int, violation: float, value: float, outputs: Array) -> bool:
-    if not _better(violation, value, m.keys[slot, 0], m.keys[slot, 1]):
+    if not ranking.is_better(violation, value, m.keys[slot, 0], m.keys[slot, 1]):
         return False
     m.keys[slot, 0], m.keys[slot, 1] = violation, value
     copy(outputs, m.kept[slot])
@@ -224,7 +183,7 @@ def _record(m: Memory, outputs: Array) -> tuple[float, bool, bool]:
     """Counts and ranks one evaluated point: its merit, whether it leads, and whether it is the best."""
     status = m.status[0]
     m.handle[SPENT] += 1
-    lead_violation, merit, violation, value = _score(outputs, m.limits, status.priced)
+    lead_violation, merit, violation, value = ranking.keys_of(outputs, m.limits, status.augmented)
     if violation == np.inf:
         for c in outputs:
             if c != c:
@@ -287,7 +246,7 @@ def _enter(data: int, count: int, points: int, coordinates: int, positions: int,
                 part[j] = clip(source[j], m.lower[j], m.upper[j])
             if coordinates:
                 part[probed[i]] = clip(places[i], m.lower[probed[i]], m.upper[probed[i]])
-    if m.keys[BEST, 0] == 0 and m.keys[BEST, 1] <= status.target:
+    if ranking.is_on_target(m.keys[BEST, 0], m.keys[BEST, 1], status.target):
         handle[LIMIT] = handle[SPENT]
     return done
 

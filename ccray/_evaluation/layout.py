@@ -7,43 +7,46 @@ import numpy as np
 from scipy import sparse
 
 from ccray._evaluation.adapters import CompiledCall, Form, compile_call
+from ccray._evaluation.calls import HANDLE_SIZE
 from ccray._evaluation.interpreted import BATCH_ROWS, Interpreted, Source
 from ccray._evaluation.kernel import STATUS, Memory
 from ccray._model.constraints import Rows
-from ccray._model.problem import Problem
+from ccray._model.definition import Definition
 from ccray._model.terms import incidence, leaves_for
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import aligned_copy
-from ccray._types import Array
-from ccray.subsolvers._calls import HANDLE_SIZE
 
 _CACHED_NUMBERS = 32_000  # staged for this process: small enough to stay in the processor's cache
 _SHIPPED_NUMBERS = 2_000_000  # staged for others: large enough to keep many workers busy
+_MOST_STAGED = 4000  # points, however short: larger chunks save nothing more
+_TRACED = 1 << 14  # improvements in one turn that milestones can see
+_BENCHMARK_BULK = 0.25  # the built-in terms cost less than the search for those that moved
 
 
 class Layout:
     """With an outside `source`, that source computes everything and nothing is compiled."""
 
-    def __init__(self, problem: Problem, rows: Rows, source: Source | None) -> None:
+    def __init__(self, problem: Definition, rows: Rows, source: Source | None) -> None:
         self._problem, self._rows = problem, rows
         self._calls: list[tuple[CompiledCall, int, bool]] = []
         self.term: CompiledCall | None = None
-        self.term_args = problem._terms.fresh_args() if problem._terms else ()
-        if problem._black_box:  # a user's arguments must stay the very objects that were given
+        self.term_args = problem.terms.fresh_args() if problem.terms else ()
+        if problem.black_box:  # a user's arguments must stay the very objects that were given
             self.term_args = tuple(aligned_copy(a) if isinstance(a, np.ndarray) else a for a in self.term_args)
         self.local = source is None
         self.source = source or self._split()
 
     def _split(self) -> Source | None:
         problem, rows = self._problem, self._rows
-        terms, width = problem._terms, 1 + sum(rows.sizes[: 2 * problem._joint])
+        terms, width = problem.terms, 1 + sum(rows.sizes[: problem.joint_count])
         if terms:
             self.term = compile_call(terms.term, "term", self.term_args, problem.dim, 1)
             if terms.outer and not self._add(terms.outer, "outer", self.term_args, 0, width):
                 raise RuntimeError(f"{problem.name} needs Numba's compiler, which is switched off.")
-        objective_is_compiled = terms or self._add(problem._fun, "point", problem._args, 0, width)
+        objective_is_compiled = terms or self._add(problem.fun, "point", problem.args, 0, width)
         left = [
             k
-            for k, c in enumerate(problem._constraints)
+            for k, c in enumerate(problem.constraints)
             if c.function and not self._add(c.function, "point", c.args, rows.columns(k).start, rows.sizes[k])
         ]
         if objective_is_compiled and not left:
@@ -51,7 +54,7 @@ class Layout:
         return Interpreted(problem, rows, objective=not objective_is_compiled, constraints=left)
 
     def _add(self, function: Callable[..., Any], form: Form, args: tuple[Any, ...], column: int, size: int) -> bool:
-        call = None if self._problem._batch else compile_call(function, form, args, self._problem.dim, size)
+        call = None if self._problem.batch else compile_call(function, form, args, self._problem.dim, size)
         if call:
             self._calls.append((call, column, form == "point"))
         return call is not None
@@ -60,24 +63,25 @@ class Layout:
         problem, rows = self._problem, self._rows
         dim, width = problem.dim, 1 + rows.count
         nothing = sparse.csr_array((0, dim))
-        terms = incidence(problem._terms.variables, dim) if problem._terms and self.local else nothing
+        terms = incidence(problem.terms.variables, dim) if problem.terms and self.local else nothing
         matrix = rows.matrix if rows.matrix is not None and self.local else nothing
         readers = sparse.vstack([terms, matrix], format="csc")
         units = readers.shape[0]
         staged = self._staged_rows(dim + width)
 
-        status = np.zeros(1, STATUS)
-        status["terms"], status["dirty"], status["staged"] = terms.shape[0], units, staged
-        status["compiled"] = bool(units or self._calls)
-        status["bulk"] = 0.25 if problem._black_box else 1.0  # the built-in terms cost less than the search
+        statuses = np.zeros(1, STATUS)
+        status = statuses[0]
+        status.terms, status.dirty, status.staged = terms.shape[0], units, staged
+        status.compiled = bool(units or self._calls)
+        status.bulk = _BENCHMARK_BULK if problem.black_box else 1.0
         if self.term:
-            status["term_adapter"], status["term_data"] = self.term.adapter, self.term.data
+            status.term_adapter, status.term_data = self.term.adapter, self.term.data
         calls = [(call.adapter, call.data, column, copies) for call, column, copies in self._calls]
         return Memory(
-            status=status,
+            status=statuses,
             handle=np.zeros(HANDLE_SIZE, np.int64),
-            x=aligned_copy(problem.lower),
-            spare=aligned_copy(problem.lower),
+            x=aligned_copy(problem.space.lower),
+            spare=aligned_copy(problem.space.lower),
             indices=np.zeros(dim, np.int64),
             lower=np.zeros(dim),
             upper=np.zeros(dim),
@@ -100,15 +104,15 @@ class Layout:
             keys=np.zeros((2, 2)),
             parts=np.zeros((2, dim)),
             kept=np.zeros((2, width)),
-            trace=np.zeros((1 << 14, 3)),
+            trace=np.zeros((_TRACED, 3)),
         )
 
     def _staged_rows(self, numbers_per_row: int) -> int:
         if self.source is None:
             return 0
         fitting = (_CACHED_NUMBERS if self.local else _SHIPPED_NUMBERS) // numbers_per_row
-        step = BATCH_ROWS if self._problem._batch else 1
-        return max(min(fitting, 4000) // step, 1) * step
+        step = BATCH_ROWS if self._problem.batch else 1
+        return max(min(fitting, _MOST_STAGED) // step, 1) * step
 
 
 def _integers(values: Any) -> Array:

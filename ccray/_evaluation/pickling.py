@@ -7,7 +7,7 @@ import sys
 import traceback
 from typing import Any
 
-from ccray._errors import InputError
+from ccray._model.errors import InputError
 
 
 def dumps(value: Any, what: str = "The problem") -> bytes:

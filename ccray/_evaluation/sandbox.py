@@ -19,14 +19,14 @@ from typing import Any
 from ccray._evaluation.adapters import compile_for
 from ccray._evaluation.interpreted import EvaluationTimeout, Halted
 from ccray._evaluation.pickling import CarriedError, dumps
+from ccray._evaluation.threads import ONE_THREAD
 from ccray._evaluation.watch import Watch
-from ccray._model.problem import Problem
-from ccray._threads import ONE_THREAD
-from ccray._types import Array
+from ccray._model.definition import Definition
+from ccray._numerics.types import Array
 
 
 class Sandbox:
-    def __init__(self, problem: Problem, timeout: float, watch: Watch) -> None:
+    def __init__(self, problem: Definition, timeout: float, watch: Watch) -> None:
         self._timeout, self._watch = timeout, watch
         payload = dumps(problem)
         self._control, theirs = socket.socketpair()
@@ -105,22 +105,22 @@ def serve(descriptor: int) -> None:
             os.close(given)
 
 
-def _compile_ahead(problem: Problem) -> None:
-    if terms := problem._terms:
+def _compile_ahead(problem: Definition) -> None:
+    if terms := problem.terms:
         compile_for(terms.term, "term", terms.fresh_args())
         compile_for(terms.outer, "outer", terms.fresh_args())
-    for function, args in [(problem._fun, problem._args), *((c.function, c.args) for c in problem._constraints)]:
+    for function, args in problem.functions():
         if not (terms and function is terms.term):
-            compile_for(function, "batch" if problem._batch else "point", args)
+            compile_for(function, "batch" if problem.batch else "point", args)
 
 
-def _evaluate_for_ever(problem: Problem, owner: Connection) -> None:
+def _evaluate_for_ever(problem: Definition, owner: Connection) -> None:
     try:
         owner.send(None)
         while True:
             points = owner.recv()
             try:
-                reply: Any = problem._blocks(points)
+                reply: Any = problem.blocks(points)
             except Exception as error:
                 reply = CarriedError(error)
             sys.stdout.flush()

@@ -1,43 +1,29 @@
-"""The values that pass between the coordinator and wherever a turn is taken."""
+"""The values that pass between the engine and wherever a turn is taken."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccray._types import Array, State
-
-Key = tuple[float, float]  # (violation, value), ordered by `kernel.better`
-WORST: Key = (np.inf, np.inf)
+from ccray._evaluation.job import Report
+from ccray._evaluation.ranking import Key
+from ccray._numerics.types import Array
 
 
 class Context(NamedTuple):
-    """What all turns of a round share."""
+    """What a turn is taken against."""
 
     x: Array
     outputs: Array  # NaN until x has been evaluated
-    sizes: list[int]  # rows per constraint
-    prices: Array | None = None  # rows FLOOR, CEILING and WEIGHT of the gate's limits
+    sizes: list[int] | None  # rows per constraint. None asks for one evaluation at x, whose state is the sizes
+    lagrangian: Array | None = None  # rows FLOOR, CEILING and WEIGHT of the gate's limits
     progress: float = 0.0
     budget: int = 1
 
 
-class OneOff(ABC):
-    """A job that keeps nothing between turns: `start` does it all and returns its findings."""
-
-    serial: ClassVar[bool] = False  # it evaluates one point at a time
-
-    @abstractmethod
-    def start(self, gate: Any, rng: np.random.Generator) -> State: ...
-
-    def evolve(self, state: State, gate: Any) -> None:
-        return
-
-
 class Turn(NamedTuple):
-    job: Any  # a subsolver, or anything else with its `start` and `evolve`
-    state: State | None
+    job: Any  # a `Job`
+    state: Any  # None before the first turn
     indices: Array
     allowance: int  # no step begins after this many evaluations
     limit: int  # no evaluation happens after this many
@@ -46,6 +32,20 @@ class Turn(NamedTuple):
     inherited: Array | None = None  # a population from before the last regrouping
     target: float = -np.inf
     replay: Array | None = None  # outputs of the first evaluations, from an interrupted attempt
+
+
+class Task(NamedTuple):
+    """A turn as the engine issues it."""
+
+    number: int
+    turn: Turn
+    context: Context
+    journal: list[Array]  # receives outputs as they are computed, so that a checkpoint can hold them
+
+
+def sizing(x: Array) -> tuple[Turn, Context]:
+    """Asks for one evaluation, which needs no gate and shows how many values each constraint returns."""
+    return Turn(None, None, np.arange(x.size), 1, 1), Context(x, np.full(1, np.nan), None)
 
 
 class Found(NamedTuple):
@@ -58,16 +58,16 @@ class Found(NamedTuple):
 
 @dataclass
 class Outcome:
-    state: State
+    state: Any
     start: Key  # the context's key
     leader: Found  # the best by merit; the context's own part where nothing was better
     best: Found  # the best evaluated, by feasibility and then objective
     spent: int = 0
     nans: int = 0
-    shift: Array = field(default_factory=lambda: np.zeros(0))  # from the context to the leader, in ranges
-    trace: Array = field(default_factory=lambda: np.zeros((0, 3)))
+    report: Report = field(default_factory=Report)
+    shift: Array = field(default_factory=lambda: np.zeros(0))  # from the context to the leader, in step scales
+    trace: Array = field(default_factory=lambda: np.zeros((0, 3)))  # per new best: evaluations spent, key
     journal: Array | None = None  # outputs in order, for a replay
-    early: bool = False  # the job stopped before its allowance was spent
     halted: bool = False  # cut short by the clock, a signal or an error: the state is void
     error: BaseException | None = None
     first_failure: str | None = None

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccray._evaluation.calls import LIMIT, SPENT, measure
 from ccray._numerics.jit import helper, kernel
-from ccray._numerics.limits import excess
+from ccray._numerics.limits import violation
 from ccray._numerics.stream import shuffle_front, uniform
+from ccray._numerics.types import Array
 from ccray._numerics.vectors import copy, fill
-from ccray._types import Array
-from ccray.subsolvers._calls import LIMIT, SPENT, measure
 
 NEIGHBOURS = ("random", "strategy1", "strategy2")
 _RANDOM, _STRATEGY1, _STRATEGY2 = range(3)
@@ -35,8 +35,9 @@ class Bench(NamedTuple):
 @helper
 def _function(b: Bench, row: int, k: int) -> float:
     value = b.outputs[row, k]
-    for j in range(b.limits.shape[1] if b.whole.shape[1] == 1 else 0):
-        value += excess(b.outputs[row, 1 + j], b.limits[0, j], b.limits[1, j], b.limits[2, j])  # Eq. 12
+    if b.whole.shape[1] == 1:
+        for j in range(b.limits.shape[1]):
+            value += violation(b.outputs[row, 1 + j], b.limits[0, j], b.limits[1, j], b.limits[2, j])  # Eq. 12
     return value
 
 

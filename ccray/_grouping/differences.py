@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ccray._grouping.protocol import rounding_bound
-from ccray._types import Array
+from ccray._numerics.types import Array
 
 T = TypeVar("T")
 _BATCH_NUMBERS = 2_000_000
@@ -44,10 +44,12 @@ class Differences:
     def _choose_points(self, rng: np.random.Generator) -> bool:
         """Inside the box, since a model is often undefined at its corners. False for noise, or only NaN."""
         gate = self._gate
-        span = (gate.upper - gate.lower) * self._moving
+        scale = gate.scale * self._moving
         for reach in 0.5 ** np.arange(8):
-            self.a = np.clip(self._centre + 0.02 * reach * span * rng.uniform(-1, 1, span.size), gate.lower, gate.upper)
-            step = reach * span * rng.uniform(0.15, 0.3, span.size) * rng.choice([-1, 1], span.size)
+            self.a = np.clip(
+                self._centre + 0.02 * reach * scale * rng.uniform(-1, 1, scale.size), gate.lower, gate.upper
+            )
+            step = reach * scale * rng.uniform(0.15, 0.3, scale.size) * rng.choice([-1, 1], scale.size)
             inside = (gate.lower < self.a + step) & (self.a + step < gate.upper)
             self.b = np.where(inside, self.a + step, self.a - step)
             self.at_a, self.at_b, *again = self._measure(np.array([self.a, self.b, self.a, self.b]))

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ccray._evaluation.turn import OneOff
+from ccray._evaluation.job import OneOff
 from ccray._grouping.structure import Structure
-from ccray._settings import Settings
-from ccray._types import Array, State
+from ccray._model.settings import Settings
+from ccray._numerics.types import Array
 
 
 class Grouping(Settings, ABC):
@@ -21,27 +21,23 @@ class Grouping(Settings, ABC):
         """Replacements for some groups, given each one's gain over the last `spent` evaluations."""
         return {}
 
-
-class LearnedGrouping(Grouping):
-    """Learns from evaluations. `split` stands in where the budget is too small for that."""
-
-    @abstractmethod
     def cost(self, dim: int, available: int) -> int:
-        """The most evaluations to spend, up to `available`; 0 if they are too few to be of use."""
+        """The most evaluations to spend on learning, up to `available`. With 0, `split` stands in."""
+        return 0
 
-    @abstractmethod
     def learn(self, gate: Any, rng: np.random.Generator) -> Structure:
         """The structure of `gate.indices`, within `gate.left` evaluations."""
+        return self.split(gate.indices, rng)
 
 
 @dataclass(frozen=True)
 class Learning(OneOff):
     """A learned grouping as the job of a turn."""
 
-    grouping: LearnedGrouping
+    grouping: Grouping
 
-    def start(self, gate: Any, rng: np.random.Generator) -> State:
-        return self.grouping.learn(gate, rng)._asdict()
+    def start(self, gate: Any, rng: np.random.Generator) -> Structure:
+        return self.grouping.learn(gate, rng)
 
 
 def rounding_bound(dim: int) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccray._grouping.protocol import Grouping
 from ccray._grouping.structure import Structure
-from ccray._types import Array
+from ccray._numerics.types import Array
 
 
 @dataclass(frozen=True)

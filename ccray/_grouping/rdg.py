@@ -6,6 +6,7 @@ which is where RDG3 cuts; and if they are few, the seed is part of a chain or gr
 """
 
 import contextlib
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -13,16 +14,16 @@ from typing import Any
 import numpy as np
 
 from ccray._grouping.differences import Differences, OutOfEvaluations, Search
-from ccray._grouping.protocol import LearnedGrouping
+from ccray._grouping.protocol import Grouping
 from ccray._grouping.structure import SPARSE, Structure, from_links
-from ccray._types import Array
+from ccray._numerics.types import Array
 
 _FAINT = 1e5  # clarity below which a variable's weaker partners may have been missed
 _MOST_SEEDS = 32
 
 
 @dataclass(frozen=True)
-class RDG(LearnedGrouping):
+class RDG(Grouping):
     """Learns which variables interact in the objective or in any constraint, within `max_evals`."""
 
     max_evals: int | None = None
@@ -51,10 +52,13 @@ class RDG(LearnedGrouping):
             # With the clear groups held at the best point so far, there is less rounding to hide the rest.
             with contextlib.suppress(OutOfEvaluations):
                 again = Differences(gate, rng, gate.leader()[0], faint)
-                more, complete = _Explorer(again, again.screen() > 1).find_links() if again.usable else ([], False)
-                links += more if complete else []
+                if again.usable:
+                    more, complete = _Explorer(again, again.screen() > 1).find_links()
+                    if complete:
+                        links += more
         structure = from_links([gate.indices[link] for link in links], gate.indices, gate.dim)
-        return structure._replace(faint=gate.indices[_faint(links, clarity)], level=float(abs(differences.at_b[0])))
+        level = float(abs(differences.at_b[0]))
+        return structure._replace(faint=gate.indices[_faint(links, clarity)], level=level, verified=True)
 
 
 def _faint(links: list[Array], clarity: Array) -> Array:
@@ -86,7 +90,7 @@ class _Explorer:
     def _follow_seeds(self) -> None:
         wave = 1
         while (waiting := np.flatnonzero(self._waiting)).size:
-            seeds = waiting[:: -(-waiting.size // wave)]
+            seeds = waiting[:: math.ceil(waiting.size / wave)]
             found = self._differences.run([self._examine(seed) for seed in seeds])
             for seed, (partners, closed) in zip(seeds, found, strict=True):
                 self._record(seed, partners, closed)
@@ -116,7 +120,8 @@ class _Explorer:
         if closed or partners.size > SPARSE:
             self.links.append(members)
             self._waiting[members] = False
-            self._unsettled[members] &= not closed
+            if closed:
+                self._unsettled[members] = False
         else:
             self.links += [np.array([seed, partner]) for partner in partners]
             self._waiting[seed] = self._unsettled[seed] = False
@@ -131,9 +136,9 @@ class _Explorer:
             members = next(c for c in components if self._unsettled[c].any())
             members = members[self._unsettled[members]]
             others = np.setdiff1d(np.flatnonzero(self._unsettled), members)
-            [partners] = (
-                self._differences.run([self._differences.partners(members, others)]) if others.size else [others]
-            )
+            partners = others
+            if others.size:
+                [partners] = self._differences.run([self._differences.partners(members, others)])
             if partners.size:
                 [sources] = self._differences.run([self._differences.partners(partners, members)])
                 self.links.append(np.concatenate([partners, sources if sources.size else members[:1]]))

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ccray._errors import InputError, unknown
 from ccray._grouping.protocol import Grouping
 from ccray._grouping.static import Given
 from ccray._grouping.structure import Structure, from_links
-from ccray._model.inputs import parse_index_lists
-from ccray._model.problem import Problem
+from ccray._model.definition import Definition
+from ccray._model.errors import InputError, unknown
+from ccray._model.inputs import first_true, parse_index_lists
 
 GROUPINGS = {"rag": "rag.RAG", "rdg": "rdg.RDG", "static": "static.Static", "viic": "viic.VIIC"}
 NAMES = (*GROUPINGS, "declared")
@@ -21,7 +21,7 @@ def load_class(path: str) -> Any:
     return getattr(importlib.import_module(f"ccray._grouping.{module}"), name)
 
 
-def resolve(grouping: Any, problem: Problem) -> Grouping:
+def resolve(grouping: Any, problem: Definition) -> Grouping:
     if isinstance(grouping, Grouping):
         return grouping
     if not isinstance(grouping, str):
@@ -31,20 +31,20 @@ def resolve(grouping: Any, problem: Problem) -> Grouping:
     return _declared(problem) if grouping.lower() == "declared" else load_class(GROUPINGS[grouping.lower()])()
 
 
-def _declared(problem: Problem) -> Given:
-    links = problem._terms.variables if problem.groups is None and problem._terms else problem.groups
+def _declared(problem: Definition) -> Given:
+    links = problem.terms.variables if problem.groups is None and problem.terms else problem.groups
     if links is None:
         raise InputError(
             f"grouping='declared' needs a declared structure, and {problem.name} has none. Build the problem with "
             "Problem.from_terms or Problem(groups=...), or use grouping='rdg' to learn it."
         )
-    return Given(from_links(list(map(np.asarray, links)), problem._free(), problem.dim), declared=True)
+    return Given(from_links(list(map(np.asarray, links)), problem.space.free(), problem.dim), declared=True)
 
 
-def _listed(lists: Any, problem: Problem) -> Given:
+def _listed(lists: Any, problem: Definition) -> Given:
     groups = parse_index_lists("grouping", lists, problem.dim)
-    counts, free = np.bincount(np.concatenate(groups), minlength=problem.dim), problem.lower < problem.upper
+    counts, free = np.bincount(np.concatenate(groups), minlength=problem.dim), problem.space.lower < problem.space.upper
     for wrong, fault in ((counts > 1, "more than once"), (free & (counts == 0), "in no group")):
-        for i in np.flatnonzero(wrong)[:1]:
+        if (i := first_true(wrong)) is not None:
             raise InputError(f"grouping has variable {i} {fault}. List every variable exactly once.")
     return Given(Structure([group[free[group]] for group in groups if free[group].any()]), declared=False)

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ccray._model.state import versioned
 from ccray._model.terms import incidence
-from ccray._types import Array
+from ccray._numerics.types import Array
 
 LARGE = 200  # a component beyond this is cut into pieces where its structure allows
 SPARSE = 8  # a variable with at most this many partners is part of a chain or grid, not of a dense block
@@ -19,14 +20,16 @@ _PAIRS_EACH, _PAIRS_ANYWAY, _MOST_PAIRED = 16, 5000, 10_000  # limits on listing
 _NONE = np.zeros(0, np.int64)
 
 
+@versioned("structure", 1)
 class Structure(NamedTuple):
     components: list[Array]  # disjoint sets of variables
     separable: Array = _NONE
     pieces: Sequence[Array] = ()  # parts of the large components; neighbours overlap
-    independent: bool = False  # whether components are known not to interact
+    independent: bool = False  # whether components are taken not to interact: tested, or declared
     faint: Array = _NONE  # variables whose interactions rounding may have hidden
     level: float = 0.0  # the size of the values that hid them
     pairs: Array | None = None  # every pair that may interact, if those are few
+    verified: bool = False  # whether evaluations have shown that they do not
 
     def groups(self) -> list[Array]:
         """The components, with large ones cut into disjoint pieces as RDG3 does."""

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from ccray._errors import InputError
 from ccray._grouping.arrangements import (
     NEIGHBOURS,
     Bench,
@@ -21,16 +20,17 @@ from ccray._grouping.arrangements import (
     points_per_arrangement,
     walk,
 )
-from ccray._grouping.protocol import LearnedGrouping, rounding_bound
+from ccray._grouping.protocol import Grouping, rounding_bound
 from ccray._grouping.structure import Structure
+from ccray._model.errors import InputError
 from ccray._numerics.stream import new_stream
-from ccray._types import Array
+from ccray._numerics.types import Array
 
 _BATCH_NUMBERS = 200_000
 
 
 @dataclass(frozen=True)
-class VIIC(LearnedGrouping):
+class VIIC(Grouping):
     """`search` is "original" (one arrangement per function, joined by a frequency matrix), or "greedy" or
     "annealing" (one arrangement, for the objective plus the violation). `neighbour` is "random", "strategy1"
     (shuffle the share `exchange` of all places) or "strategy2" (pass that share of each group to the next).

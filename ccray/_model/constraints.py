@@ -1,14 +1,19 @@
 """Every scipy form of constraint, as `low <= values(x) <= high`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from ccray._errors import InputError, brief, look_up, unknown
-from ccray._types import Array
+from ccray._model.errors import InputError, brief, look_up, unknown
+from ccray._model.inputs import HasLimits, first_true
+from ccray._numerics.limits import fill_violations
+from ccray._numerics.types import Array
+
+ScipyConstraint: TypeAlias = HasLimits | Mapping[str, Any]
+Constraints: TypeAlias = ScipyConstraint | Sequence[ScipyConstraint] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +26,12 @@ class Constraint:
     function: Callable[..., Any] | None = None  # None with no matrix: the objective's own call yields it
     args: tuple[Any, ...] = ()
     matrix: Any = None  # a CSR matrix, for a linear constraint
+
+
+def joint_constraints(inequalities: int, equalities: int) -> tuple[Constraint, Constraint]:
+    """g <= 0 and h == 0, as the objective's own call yields them. One limit serves any number of rows."""
+    g = Constraint("g", np.full(inequalities, -np.inf), np.zeros(inequalities))
+    return g, Constraint("h", np.zeros(equalities), np.zeros(equalities))
 
 
 def as_args(args: Any) -> tuple[Any, ...]:
@@ -40,8 +51,8 @@ def parse_constraints(constraints: Any, dim: int, first: int = 0) -> tuple[Const
 def _parse(name: str, given: Any, dim: int) -> Constraint:
     if isinstance(given, dict):
         keys = ("type", "fun", "args", "jac")
-        for key in given.keys() - keys:
-            raise unknown(f"key in {name}", key, keys)
+        if strangers := given.keys() - keys:
+            raise unknown(f"key in {name}", strangers.pop(), keys)
         most = look_up(f"'type' in {name}", given.get("type"), {"eq": 0.0, "ineq": np.inf})
         args = given.get("args", ())
         function = _callable(name, given.get("fun"))
@@ -78,7 +89,7 @@ def _limits(name: str, lb: Any, ub: Any) -> tuple[Array, Array]:
         low, high = np.broadcast_arrays(np.asarray(lb, float).ravel(), np.asarray(ub, float).ravel())
     except (TypeError, ValueError):
         raise InputError(f"{name} has lb={brief(lb)} and ub={brief(ub)}: give numbers of one length.") from None
-    for i in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf))[:1]:
+    if (i := first_true(~(low <= high) | (low == np.inf) | (high == -np.inf))) is not None:
         raise InputError(f"{name} has lb={low[i]} and ub={high[i]} in row {i}: no value can satisfy that.")
     return low.copy(), high.copy()
 
@@ -109,21 +120,28 @@ class Rows:
         matrices = [c.matrix for c in constraints if c.matrix is not None]
         self.matrix = sparse.vstack(matrices, format="csr") if matrices else None
 
-    def limits(self, prices: Array | None = None) -> Array:
-        """The gate's table of limits."""
-        return np.array(
-            [self.low, self.high, self.tolerance, *(np.zeros((3, self.count)) if prices is None else prices)]
-        )
+    def limits(self, lagrangian: Array | None = None) -> Array:
+        """The gate's table of limits, followed by the augmented Lagrangian's."""
+        terms = np.zeros((3, self.count)) if lagrangian is None else lagrangian
+        return np.array([self.low, self.high, self.tolerance, *terms])
 
     def columns(self, k: int) -> slice:
         """Where constraint k lies among an evaluation's outputs."""
         return slice(1 + int(self._starts[k]), 1 + int(self._starts[k + 1]))
 
-    def distance(self, values: Array) -> Array:
-        """How far each value lies outside its limits; NaN is infinitely far."""
-        with np.errstate(invalid="ignore"):
-            outside = np.fmax(np.fmax(self.low - values, values - self.high), 0.0)
-        return np.where(np.isnan(values), np.inf, outside)
+    def violations(self, values: Array) -> Array:
+        """How far each value lies beyond its limits and their tolerance; NaN is infinitely far."""
+        return self._beyond(values, self.tolerance)
+
+    def distances(self, values: Array) -> Array:
+        """Likewise, with no tolerance."""
+        return self._beyond(values, np.zeros(self.count))
+
+    def _beyond(self, values: Array, tolerance: Array) -> Array:
+        amounts = np.empty(self.count)
+        if self.count:
+            fill_violations(np.array(values), self.low, self.high, tolerance, amounts)
+        return amounts
 
     def name(self, row: int) -> str:
         k = int(np.searchsorted(self._starts, row, side="right")) - 1

@@ -1,14 +1,34 @@
 """Checks on bounds, start points, index lists and the values that user code returns."""
 
 import numbers
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ccray._errors import InputError, brief
-from ccray._types import Array
+from ccray._model.errors import InputError, brief
+from ccray._numerics.types import Array
 
 MAX_DIMENSION = 1_000_000
+
+
+class HasLimits(Protocol):
+    """scipy's `Bounds`, `LinearConstraint` and `NonlinearConstraint`."""
+
+    @property
+    def lb(self) -> Any: ...
+
+    @property
+    def ub(self) -> Any: ...
+
+
+Bounds: TypeAlias = ArrayLike | Iterable[Iterable[float]] | HasLimits
+IndexLists: TypeAlias = Iterable[Iterable[int]]
+
+
+def first_true(mask: Array) -> int | None:
+    return int(mask.argmax()) if mask.any() else None
 
 
 def check_dimension(dim: int) -> None:
@@ -49,7 +69,7 @@ def parse_bounds(bounds: Any, dim: int | None = None) -> tuple[Array, Array]:
         (unbounded, "Bounds must be finite: give the widest range that is plausible for this variable."),
         (lower > upper, "The low bound is above the high one: swap them."),
     ):
-        for i in np.flatnonzero(wrong)[:1]:
+        if (i := first_true(wrong)) is not None:
             raise InputError(f"bounds[{i}] is ({lower[i]:g}, {upper[i]:g}). {remedy}")
     return frozen(lower), frozen(upper)
 
@@ -66,7 +86,7 @@ def parse_point(name: str, x: Any, dim: int) -> Array:
 
 def parse_start(x0: Any, lower: Array, upper: Array) -> Array:
     point = parse_point("x0", x0, lower.size)
-    for i in np.flatnonzero(~((lower <= point) & (point <= upper)))[:1]:
+    if (i := first_true(~((lower <= point) & (point <= upper)))) is not None:
         raise InputError(f"x0[{i}] is {point[i]}, outside its bounds ({lower[i]}, {upper[i]}). Move it or widen them.")
     return point
 
@@ -81,8 +101,8 @@ def parse_index_lists(name: str, lists: Any, dim: int) -> list[Array]:
     for k, indices in enumerate(arrays):
         if indices.ndim != 1 or not indices.size or indices.dtype.kind not in "iu":
             raise InputError(f"{name}[{k}] must be a non-empty list of integers, but got {brief(indices)}.")
-        for i in indices[(indices < 0) | (indices >= dim)][:1]:
-            raise InputError(f"{name}[{k}] holds index {i}, but variables are numbered 0 to {dim - 1}.")
+        if (i := first_true((indices < 0) | (indices >= dim))) is not None:
+            raise InputError(f"{name}[{k}] holds index {indices[i]}, but variables are numbered 0 to {dim - 1}.")
     return [indices.astype(np.int64) for indices in arrays]
 
 
@@ -91,7 +111,7 @@ def as_reals(source: str, value: Any, wanted: str, size: int | None = None) -> A
     try:
         array = np.asarray(float(value) if isinstance(value, numbers.Real) else value)
     except (TypeError, ValueError):
-        array = np.empty(np.shape(range(len(value))) if isinstance(value, list | tuple) else (), object)
+        array = np.empty(len(value) if isinstance(value, list | tuple) else (), object)  # ragged: refused below
     if array.dtype.kind not in "fiub" or (size is not None and array.size != size):
         raise InputError(
             f"{source} returned {type(value).__name__} of shape {array.shape}: {brief(value)}. It must return {wanted}."

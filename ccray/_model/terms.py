@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ccray._errors import InputError
+from ccray._model.errors import InputError
 from ccray._model.inputs import as_number
-from ccray._types import Array
+from ccray._numerics.types import Array
 
 _CHECKED_POINTS = 3
 

@@ -14,6 +14,7 @@ from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
 
 _OPTIONS = {"error_model": "numpy", "nogil": True, "fastmath": False}  # unless stated, the first caller's is inherited
+_INLINED_FROM = ("_evaluation/*.py", "subsolvers/_*.py", "problems/_*.py")  # besides this folder
 announce_compiling = True  # workers switch it off: the driver speaks for the run
 
 
@@ -47,8 +48,8 @@ def _shared_code_stamp() -> str:
 
     files = list(Path(__file__).parent.glob("*.py"))
     for root in ccray.__path__:
-        files += [*Path(root).glob("subsolvers/_*.py"), *Path(root).glob("problems/_*.py")]
-    inlined = [text for text in map(Path.read_bytes, sorted(files)) if b"@inline" in text]
+        files += [file for pattern in _INLINED_FROM for file in Path(root).glob(pattern)]
+    inlined = [text for text in map(Path.read_bytes, sorted(files)) if b"@inline" in text or b"@helper" in text]
     return hashlib.sha256(b"".join(inlined)).hexdigest()
 
 

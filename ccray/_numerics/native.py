@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from ccray._numerics.jit import inline, kernel
-from ccray._types import Array
+from ccray._numerics.types import Array
 
 _WORD = ir.IntType(64)
 

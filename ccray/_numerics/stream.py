@@ -10,7 +10,7 @@ import numpy as np
 
 from ccray._numerics import vmath
 from ccray._numerics.jit import helper, inline
-from ccray._types import Array
+from ccray._numerics.types import Array
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _FIRST = np.uint64(0xBF58476D1CE4E5B9)

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ccray._numerics.jit import inline, reduction
-from ccray._types import Array
+from ccray._numerics.types import Array
 
 TILE = 32  # columns that `combine_rows` handles at once: four registers of eight
 

@@ -1,0 +1,190 @@
+"""The one loop: it passes tasks from the engine to a backend until the one stop check says otherwise.
+
+The clock, signals, progress and saving are all here, so that the engine has none of them.
+"""
+
+import contextlib
+import logging
+import math
+import os
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import ccray
+from ccray._api.progress import Progress
+from ccray._api.request import make_seed
+from ccray._api.result import Result
+from ccray._api.signals import orderly_stops
+from ccray._api.summary import final_result, intermediate_result
+from ccray._backends.protocol import Backend
+from ccray._engine.coordinator import Coordinator
+from ccray._engine.engine import Engine
+from ccray._engine.method import Method
+from ccray._engine.state import first_state
+from ccray._engine.stopping import Status, reason_to_stop
+from ccray._evaluation.setup import Setup
+from ccray._evaluation.threads import one_thread
+from ccray._evaluation.watch import Watch
+from ccray._model.errors import InputError
+from ccray._numerics.types import Array
+from ccray._storage import checkpoint, identity, resuming
+from ccray._storage.folder import RunFolder
+from ccray._storage.settings import RunSettings, describe
+
+_EVALS_PER_VARIABLE = 3000  # the budget of the large-scale competitions
+_SAVING_SECONDS = 30  # the most work that a killed run loses, unless CCRAY_CHECKPOINT_SECONDS says otherwise
+_SAVING_SHARE = 0.05  # of the run's time, at most
+_log = logging.getLogger("ccray")
+
+
+class Plan(NamedTuple):
+    """What to run. None leaves a choice to the default, or to the stored run."""
+
+    setup: Setup
+    method: Method
+    x0: Array | None = None
+    budget: int | None = None
+    target: float | None = None
+    seed: int | None = None
+    milestones: tuple[int, ...] = ()
+
+    def settings(self) -> RunSettings:
+        problem = self.setup.problem
+        return RunSettings(
+            ccray=ccray.__version__,
+            problem=problem.name,
+            origin=problem.origin._asdict() if problem.origin else None,
+            dim=problem.dim,
+            shape=identity.shape_of(problem),
+            method=self.method.name,
+            grouping=describe(self.method.grouping),
+            subsolver=describe(self.method.subsolver),
+            eq_tol=self.setup.eq_tol,
+            on_error="skip" if self.setup.skip_errors else "raise",
+            eval_timeout=describe(self.setup.eval_timeout),
+            seed=self.seed,
+            max_evals=self.budget,
+            target=self.target,
+        )
+
+
+class Driver:
+    def __init__(self, plan: Plan, watch: Watch, folder: RunFolder | None = None, *, resume: bool = False) -> None:
+        self._problem, self._watch, self._folder = plan.setup.problem, watch, folder
+        self._settings = settings = plan.settings()
+        self._fingerprints = [identity.fingerprint(self._problem)] if folder else []
+        stored = resuming.stored_run(folder, settings, plan.method, resume) if folder else None
+        self._model_changed = bool(stored and not resuming.same_code(self._fingerprints, stored))
+        settings.seed = seed = make_seed(settings.seed)
+        settings.max_evals = budget = settings.max_evals or _EVALS_PER_VARIABLE * self._problem.dim
+        target = -math.inf if settings.target is None else settings.target
+        state = stored.state if stored else first_state(plan.setup, plan.method, seed, plan.x0, plan.milestones)
+        if stored and plan.x0 is not None:
+            resuming.take_start(state, plan.x0, budget)
+        self.coordinator = Coordinator(plan.setup, plan.method, seed, budget, target, state)
+        self._engine = Engine(self.coordinator)
+        self._began = time.monotonic() - (stored.seconds if stored else 0.0)
+        self._save_every = float(os.environ.get("CCRAY_CHECKPOINT_SECONDS", _SAVING_SECONDS))
+        self._next_save = 0.0
+        self._progress: Progress | None = None
+
+    def run(self, backend: Backend, callback: Callable[..., Any] | None = None, progress: bool = False) -> Result:
+        state = self.coordinator.state
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(orderly_stops(self._watch))
+            stack.callback(backend.close)
+            stack.enter_context(one_thread(function for function, _ in self._problem.functions()))
+            if self._model_changed:
+                resuming.verify_best_point(backend, state.record, self._problem.name)
+            if progress:
+                self._progress = Progress(self.coordinator.budget, state.evaluated.nfev, self._watch.deadline)
+                stack.callback(self._progress.close)
+            self._watch.pulse = self._pulse
+            self._save(Status.RUNNING)
+            status = Status.ERROR
+            try:
+                status = self._loop(backend, callback)
+            finally:
+                self._engine.cut_short()
+                self._show(last=True)
+                if self._folder:  # a model may change its own data as it runs
+                    self._fingerprints.append(identity.fingerprint(self._problem))
+                result = self._save(status) or self._result(status)
+        return result
+
+    def _loop(self, backend: Backend, callback: Callable[..., Any] | None) -> Status:
+        engine, history = self._engine, self.coordinator.state.history
+        while (status := reason_to_stop(self.coordinator, self._outside_reason(backend))) is None:
+            rounds, tasks = len(history), engine.issue()
+            for task, outcome in zip(tasks, backend.run(tasks), strict=True):
+                engine.commit(task.number, outcome)
+            if callback and len(history) > rounds and (asked := self._call_back(callback)):
+                return asked
+            self._pulse()
+        return status
+
+    def _outside_reason(self, backend: Backend) -> Status | None:
+        if backend.lost:
+            return Status.WORKERS_LOST
+        if self._watch.stopped:
+            return Status.INTERRUPTED
+        return Status.TIME if self._watch.due() else None
+
+    def _call_back(self, callback: Callable[..., Any]) -> Status | None:
+        """As in scipy, `intermediate_result` may be a keyword-only parameter."""
+        result, code = intermediate_result(self.coordinator), getattr(callback, "__code__", None)
+        try:
+            self._watch.in_user_code = True
+            if code and code.co_varnames[:1] == ("intermediate_result",):
+                callback(intermediate_result=result)
+            else:
+                callback(result)
+        except StopIteration:
+            return Status.CALLBACK
+        except KeyboardInterrupt:
+            return Status.INTERRUPTED
+        finally:
+            self._watch.in_user_code = False
+        return None
+
+    def _pulse(self) -> None:
+        self._show()
+        if self._folder and time.monotonic() >= self._next_save:
+            self._save(Status.RUNNING)
+
+    def _show(self, *, last: bool = False) -> None:
+        if self._progress:
+            record = self.coordinator.state.evaluated
+            violation = record.maxcv(self.coordinator.rows) if 0 < record.key[0] < math.inf else 0.0
+            self._progress.show(self._engine.evaluations(), record.fun, violation, last=last)
+
+    def _result(self, status: Status) -> Result:
+        settings, seconds = self._settings, time.monotonic() - self._began
+        named = {"seed": settings.seed, "problem": settings.problem, "method": settings.method}
+        return final_result(self.coordinator, status, seconds=seconds, **named)
+
+    def _save(self, status: Status) -> Result | None:
+        """Returns the result that it saved. A failure to save must not end the run or lose its result."""
+        if not self._folder:
+            return None
+        began, result, space = time.monotonic(), self._result(status), self._problem.space
+        bounds, state = np.column_stack([space.lower, space.upper]), self._engine.snapshot()
+        saved = checkpoint.Checkpoint(state, bounds, self._fingerprints, result.seconds, identity.search_code())
+        try:
+            self._folder.save(
+                self._settings.as_json(), lambda file: checkpoint.write(file, self._settings, saved), result
+            )
+        except (OSError, InputError) as error:
+            cause = getattr(error, "strerror", None) or error
+            warning = f"Cannot save to {self._folder.path}: {cause}. What it held is unchanged."
+            if not self._next_save:
+                raise InputError(warning) from None
+            _log.warning("ccray: %s", warning)
+            result.message += f" {warning}"
+        now = time.monotonic()
+        pause = max(self._save_every, (now - began) / _SAVING_SHARE) if self._save_every else 0.0
+        self._next_save = now + pause
+        return result

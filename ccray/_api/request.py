@@ -1,0 +1,48 @@
+"""Checks the loose arguments of `minimize` and `decompose`, once, before any work."""
+
+import math
+import secrets
+from typing import Any
+
+import numpy as np
+
+from ccray._evaluation.setup import Setup
+from ccray._model.definition import Definition
+from ccray._model.errors import InputError, look_up, number_in, whole_number
+from ccray._model.inputs import parse_bounds
+from ccray._model.problem import Problem, definition_of
+
+
+def make_problem(fun: Any, bounds: Any, args: Any, constraints: Any, batch: Any, x0: Any) -> Definition:
+    if isinstance(fun, Problem):
+        definition, has_args = definition_of(fun), not isinstance(args, tuple) or len(args) > 0
+        if has_args or (batch and not definition.batch):
+            raise InputError("A ccray.Problem brings its own `args` and `batch`. Give them where it is built.")
+        return definition.with_bounds(bounds).with_more_constraints(constraints)
+    if bounds is None and callable(fun):
+        raise InputError("bounds is missing. Give one finite (low, high) pair per variable.")
+    if hasattr(bounds, "lb") and isinstance(x0, list | tuple | np.ndarray):
+        bounds = np.column_stack(parse_bounds(bounds, np.size(x0)))
+    return definition_of(Problem(fun, bounds, args=args, constraints=constraints, batch=batch))
+
+
+def make_setup(problem: Definition, eq_tol: Any = 1e-4, on_error: Any = "raise", eval_timeout: Any = None) -> Setup:
+    setup = Setup(
+        problem,
+        number_in("eq_tol", eq_tol, 0, 1e300),
+        look_up("on_error", on_error, {"raise": False, "skip": True}),
+        seconds("eval_timeout", eval_timeout),
+    )
+    if (sizes := setup.known_sizes()) is not None:
+        setup.rows(sizes)  # refuses limits of the wrong length
+    return setup
+
+
+def seconds(name: str, value: Any) -> float | None:
+    return None if value is None else number_in(f"{name}, in seconds,", value, 0, math.inf, above=True)
+
+
+def make_seed(seed: Any) -> int:
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**32))
+    return secrets.randbits(32) if seed is None else whole_number("seed", seed, least=0)

@@ -1,0 +1,48 @@
+"""The results that users get. Each is a scipy `OptimizeResult`: a dict whose keys are also attributes."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import OptimizeResult
+
+if TYPE_CHECKING:
+    import pyarrow
+
+
+class IntermediateResult(OptimizeResult):
+    """What a callback gets."""
+
+    x: NDArray[np.float64]
+    fun: float
+    maxcv: float
+    nfev: int
+    nit: int
+
+
+class Result(IntermediateResult):
+    """What `minimize` and `load` return."""
+
+    success: bool
+    status: int
+    message: str
+    nfail: int
+    first_failure: str | None
+    groups: list[NDArray[np.int64]]
+    separable: NDArray[np.int64]
+    history: "pyarrow.Table"
+    seconds: float
+    seed: int
+    problem: str
+    method: str
+
+
+class Decomposition(OptimizeResult):
+    """What `decompose` returns."""
+
+    groups: list[NDArray[np.int64]]
+    separable: NDArray[np.int64]
+    components: list[NDArray[np.int64]]
+    verified: bool
+    nfev: int
+    seed: int

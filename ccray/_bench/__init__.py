@@ -1,1 +1,0 @@
-"""`ccray bench`: many runs, stored and compared."""

@@ -1,1 +1,0 @@
-"""The command line. It is the only part of the core that knows the built-in problems."""

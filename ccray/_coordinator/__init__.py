@@ -1,1 +1,0 @@
-"""The round: plan, evolve, merge, adapt."""

@@ -1,0 +1,161 @@
+"""The schedule of `auto`: turns go where they have lately gained most per evaluation. `ledger` has the formulas."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ccray._engine import portfolio
+from ccray._engine.ledger import Ledger
+from ccray._engine.method import Method
+from ccray._engine.portfolio import FirstTurn, Offer
+from ccray._engine.schedule import Population, Schedule, ScheduleState, gain
+from ccray._engine.tuning import TUNING
+from ccray._evaluation.calls import ROUNDING
+from ccray._evaluation.turn import Outcome
+from ccray._grouping.structure import Structure
+from ccray._numerics.types import Array
+from ccray.subsolvers._protocol import Subsolver
+
+_TUNING = TUNING.schedule
+
+
+def _offer(population: Population) -> Offer:
+    return portfolio.OFFERS[population.offer]
+
+
+class ByContribution(Schedule):
+    def __init__(self, method: Method, seed: int, dim: int, state: ScheduleState) -> None:
+        super().__init__(method, seed, dim, state)
+        self._subsolvers: dict[int, Subsolver] = {}  # by a population's serial
+        self._able_now = np.zeros(0, bool)  # as of the last choice
+
+    @property
+    def _ledger(self) -> Ledger:
+        assert self.state.ledger
+        return self.state.ledger
+
+    def adopt(self, structure: Structure, constrained: bool, budget: int) -> None:
+        """Populations that the new structure still has keep their state."""
+        state, groups = self.state, structure.partition()
+        if self._method.subsolver:
+            offered = [(portfolio.GIVEN, group) for group in groups]
+        else:
+            offered = list(portfolio.offers(structure, constrained, budget))
+        wanted = {(offer.name, indices.tobytes()): indices for offer, indices in offered}
+        old = {(p.offer, p.indices.tobytes()): k for k, p in enumerate(self.populations)}
+        kept = {k: old[key] for k, key in enumerate(wanted) if key in old}
+        state.populations = [
+            self.populations[kept[k]] if k in kept else self._new_population(indices, 0, name)
+            for k, ((name, _), indices) in enumerate(wanted.items())
+        ]
+        _assign_groups(state.populations, groups)
+        ledger = _new_ledger(state.populations, structure, budget)
+        if state.ledger:
+            ledger.carry_over(state.ledger, list(kept), list(kept.values()))
+        state.ledger, state.pairs = ledger, structure.pairs
+        self._set_groups(groups)
+        self._subsolvers.clear()
+
+    def subsolver(self, population: Population) -> Subsolver:
+        if not (make := _offer(population).make):
+            return super().subsolver(population)
+        if population.serial not in self._subsolvers:
+            self._subsolvers[population.serial] = make(population.indices, self.state.pairs)
+        return self._subsolvers[population.serial]
+
+    def _wanted(self, population: Population, budget: int) -> int:
+        dim, tuning = population.indices.size, TUNING.turns
+        usual = min(super()._wanted(population, budget), tuning.most_per_variable * dim)
+        if _offer(population).quasi_newton:
+            return max(usual, *(min(gradients * dim, budget // turns) for gradients, turns in tuning.quasi_newton))
+        return usual
+
+    def wake(self) -> None:
+        if not self.populations:
+            return
+        ledger = self._ledger
+        ledger.wake()
+        # New multipliers move the optimum of every group at once, which is what a Newton step is best at.
+        if _offer(self.populations[0]).leads and ledger.spent[0] <= TUNING.portfolio.newton_share * ledger.spent.sum():
+            ledger.rate[0] = np.inf
+
+    def choose(self, able: Array) -> Iterable[int]:
+        self._able_now = able
+        urgency = self._ledger.urgency(able)
+        eligible = np.flatnonzero((urgency >= urgency.max() / _TUNING.within) & (urgency > 0))
+        slots = max(_TUNING.slots, len(self.state.groups) // _TUNING.groups_per_slot)
+        ranked = eligible[np.argsort(-urgency[eligible], kind="stable")]
+        taken = np.zeros(self._dim, bool)
+        for k in ranked[: _TUNING.candidates_per_slot * slots].tolist():
+            indices = self.populations[k].indices
+            if slots and not taken[indices].any():
+                taken[indices] = True
+                slots -= 1
+                yield k
+
+    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float) -> None:
+        ledger = self._ledger
+        ledger.charge(sum(outcome.spent for outcome in outcomes), self._able_now)
+        error = _TUNING.noise_margin * ROUNDING * abs(merit) if np.isfinite(merit) else 0.0
+        # Gains that cancel one another in the merge were not real.
+        claimed, real = sum(map(gain, outcomes)), outcomes[0].start[1] - merit
+        kept = min(1.0, real / claimed) if claimed > 0 and real > 0 else 1.0
+        for k, outcome in zip(chosen, outcomes, strict=True):
+            report, gained = outcome.report, gain(outcome) * kept * _offer(self.populations[k]).weight
+            if ledger.explorer[k]:
+                ledger.promise[k] = report.promise if report.promise > error else 0
+                ledger.proven[k] = report.multimodal
+            ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
+        ledger.end_trials()
+        if ledger.piece.any():
+            self._follow_activity(chosen, outcomes, error)
+
+    def _follow_activity(self, chosen: list[int], outcomes: list[Outcome], error: float) -> None:
+        """In a chain or grid, gain travels. A piece whose variables others have moved to good effect may
+        earn the same gain for fewer evaluations, so it is not left to wait."""
+        ledger, activity = self._ledger, np.zeros(self._dim)
+        for k, outcome in zip(chosen, outcomes, strict=True):
+            squares = outcome.shift**2
+            if gain(outcome) > error and squares.any():
+                activity[self.populations[k].indices] = gain(outcome) / outcome.spent * squares / squares.mean()
+        if activity.any():
+            for k in np.setdiff1d(np.flatnonzero(ledger.piece), chosen):
+                expected = _TUNING.activity_trust * activity[self.populations[k].indices].mean()
+                ledger.rate[k] = max(ledger.rate[k], expected)
+
+
+def _assign_groups(populations: list[Population], groups: list[Array]) -> None:
+    group_of = np.zeros(1 + max(int(group.max()) for group in groups), np.int64)
+    for k, group in enumerate(groups):
+        group_of[group] = k
+    for population in populations:
+        counts = np.bincount(group_of[population.indices])
+        population.group = int(counts.argmax()) if 2 * counts.max() > population.indices.size else -1
+
+
+def _new_ledger(populations: list[Population], structure: Structure, budget: int) -> Ledger:
+    """Every variable is sure of one first turn. Further offers get theirs at once only while that is cheap."""
+    offers, sets = [_offer(p) for p in populations], [p.indices.tobytes() for p in populations]
+    pairs = list(zip(offers, sets, strict=True))
+    families = {variables: k for k, variables in enumerate(sets)}
+    pieces = {piece.tobytes() for piece in structure.pieces}
+    covered = {variables for offer, variables in pairs if offer.first_turn == FirstTurn.ALWAYS}
+    sure = [
+        offer.first_turn == FirstTurn.ALWAYS or (offer.first_turn == FirstTurn.IF_ALONE and variables not in covered)
+        for offer, variables in pairs
+    ]
+    explorer = np.array([offer.explores for offer in offers])
+    piece = np.array([offer.quasi_newton and variables in pieces for offer, variables in pairs])
+    return Ledger(
+        rate=np.where(explorer, 0.0, np.inf),
+        promise=np.where(explorer, np.inf, 0.0),
+        proven=np.zeros(len(offers), bool),
+        spent=np.zeros(len(offers)),
+        last=np.zeros(len(offers)),
+        explorer=explorer,
+        family=np.array([families[variables] for variables in sets]),
+        optional=~np.array(sure) | piece,
+        piece=piece,
+        trial_budget=_TUNING.trial_share * budget,
+        scouting=any(offer.scouts for offer in offers),
+    )

@@ -1,0 +1,24 @@
+"""The papers' schedule: every group takes a turn in every round."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ccray._engine.schedule import Schedule
+from ccray._evaluation.turn import Outcome
+from ccray._grouping.structure import Structure
+from ccray._numerics.types import Array
+
+
+class EqualTurns(Schedule):
+    def adopt(self, structure: Structure, constrained: bool, budget: int) -> None:
+        self._set_groups(structure.partition())
+        self.state.populations = [self._new_population(indices, k) for k, indices in enumerate(self.state.groups)]
+        self.state.next = 0
+
+    def choose(self, able: Array) -> Iterable[int]:
+        """Starts where the last round ran out of budget."""
+        return [k for k in np.roll(np.arange(able.size), -self.state.next).tolist() if able[k]]
+
+    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float) -> None:
+        self.state.next = (chosen[-1] + 1) % len(self.populations)

@@ -1,0 +1,76 @@
+"""When to learn the structure, and when to look again at what rounding hid."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccray._engine.method import Method
+from ccray._engine.seeds import Stream, generator
+from ccray._engine.tuning import TUNING
+from ccray._evaluation.turn import Outcome
+from ccray._grouping.protocol import Learning
+from ccray._grouping.structure import Structure
+from ccray._model.state import versioned
+from ccray._numerics.types import Array
+
+_TUNING = TUNING.learning
+
+
+@versioned("learned", 1)
+class Learned(NamedTuple):
+    structure: Structure
+    looks: int
+    spent: int
+
+
+class Look(NamedTuple):
+    job: Learning
+    evals: int
+    variables: Array
+
+
+class StructureLearner:
+    def __init__(self, method: Method, seed: int, variables: Array) -> None:
+        self._method, self._seed, self._variables = method, seed, variables
+
+    def structure(self, learned: Learned | None) -> Structure:
+        if learned:
+            return learned.structure
+        if not self._variables.size:
+            return Structure([])
+        return self._method.grouping.split(self._variables, generator(self._seed, Stream.GROUPING))
+
+    def due(self, learned: Learned | None, remaining: int, budget: int, value: float) -> Look | None:
+        method, variables = self._method, self._variables
+        allowed = int(_TUNING.share * budget) if method.searches else budget
+        if learned:
+            sees_more = abs(value) * _TUNING.fall < learned.structure.level
+            if not (method.adaptive and method.searches and learned.looks < _TUNING.looks and sees_more):
+                return None
+            variables, allowed = learned.structure.faint, allowed - learned.spent
+        evals = method.grouping.cost(variables.size, min(remaining, allowed))
+        return Look(Learning(method.grouping), evals, variables) if evals else None
+
+    @staticmethod
+    def updated(learned: Learned | None, look: Look, outcome: Outcome) -> Learned:
+        found: Structure = outcome.state
+        if learned is None:
+            return Learned(found, 1, outcome.spent)
+        old = learned.structure
+        structure = _patched(old, found, look.variables) if found.independent else old._replace(level=0.0)
+        return Learned(structure, learned.looks + 1, learned.spent + outcome.spent)
+
+
+def _patched(old: Structure, new: Structure, variables: Array) -> Structure:
+    """`old`, with its part among `variables` replaced. If nothing new was seen, there is no further look."""
+    looked = set(variables.tolist())
+    components = [component for component in old.components if component[0] not in looked]
+    pieces = [piece for piece in old.pieces if piece[0] not in looked]
+    unchanged = len(components) + len(new.components) == len(old.components) and new.faint.size == variables.size
+    return new._replace(
+        components=components + new.components,
+        separable=np.union1d(np.setdiff1d(old.separable, variables), new.separable),
+        pieces=[*pieces, *new.pieces],
+        pairs=None if old.pairs is None or new.pairs is None else np.unique(np.vstack([old.pairs, new.pairs]), axis=0),
+        level=0.0 if unchanged and new.level > old.level / _TUNING.unchanged_fall else new.level,
+    )

@@ -1,0 +1,102 @@
+"""Which subsolvers `auto` offers each part of a structure. The schedule then measures which of them pay."""
+
+import enum
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccray._engine.scout import Scout
+from ccray._engine.tuning import TUNING
+from ccray._grouping.structure import LARGE, Structure, chunks
+from ccray._numerics.types import Array
+from ccray.subsolvers._newton import Newton
+from ccray.subsolvers._protocol import Subsolver
+from ccray.subsolvers.cmaes import CMAES, default_population
+from ccray.subsolvers.coordinate import CoordinateSearch
+from ccray.subsolvers.lbfgs import LBFGS
+
+_TUNING = TUNING.portfolio
+Maker = Callable[[Array, Array | None], Subsolver]  # given the variables, and the structure's pairs
+
+
+class FirstTurn(enum.Enum):
+    """When a population is sure of its first turn."""
+
+    ALWAYS = enum.auto()
+    IF_ALONE = enum.auto()  # if no other on the same variables is
+    IF_CHEAP = enum.auto()
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A subsolver, and how the schedule should treat it."""
+
+    name: str | None  # as checkpoints know it
+    make: Maker | None  # None: the method's own subsolver
+    first_turn: FirstTurn = FirstTurn.IF_CHEAP
+    weight: float = 1.0  # a factor on its measured gains
+    quasi_newton: bool = False  # it needs long turns
+    leads: bool = False  # it is offered first, and goes first after each change of multipliers
+    explores: bool = False  # it is scheduled by its promise
+    scouts: bool = False  # it has a fixed share of the budget
+
+
+def _fixed(subsolver: Subsolver) -> Maker:
+    return lambda variables, pairs: subsolver
+
+
+def _newton(variables: Array, pairs: Array | None) -> Subsolver:
+    assert pairs is not None
+    return Newton(np.searchsorted(variables, pairs))
+
+
+def _explorer(variables: Array, pairs: Array | None) -> Subsolver:
+    growth = _TUNING.explorer_growth
+    return CMAES(population=growth * default_population(variables.size), growth=growth, full_up_to=LARGE)
+
+
+GIVEN = Offer(None, None, FirstTurn.ALWAYS)
+NEWTON = Offer("newton", _newton, FirstTurn.ALWAYS, leads=True)
+GRADIENT = Offer("gradient", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True)
+COORDINATE = Offer("coordinate", _fixed(CoordinateSearch()), FirstTurn.IF_ALONE)
+REFINER = Offer("refiner", _fixed(CMAES(restarts=False)), weight=_TUNING.refiner_weight)
+DIAGONAL = Offer("diagonal", _fixed(CMAES(restarts=False, full_up_to=LARGE)))
+CHUNK = Offer("chunk", _fixed(CMAES(restarts=False)), weight=_TUNING.chunk_weight)
+EXPLORER = Offer("explorer", _explorer, explores=True)
+SCOUT = Offer("scout", _fixed(Scout()), explores=True, scouts=True)
+OFFERS = {
+    offer.name: offer for offer in (GIVEN, NEWTON, GRADIENT, COORDINATE, REFINER, DIAGONAL, CHUNK, EXPLORER, SCOUT)
+}
+
+
+def offers(structure: Structure, constrained: bool, budget: int) -> Iterator[tuple[Offer, Array]]:
+    """With their variables, in the order in which they are first tried."""
+    everything = np.sort(np.concatenate([structure.separable, *structure.components]))
+    large = [component for component in structure.components if component.size > LARGE]
+    small = [component for component in structure.components if component.size <= LARGE]
+    uncut = np.setdiff1d(np.concatenate([everything[:0], *large]), np.concatenate([everything[:0], *structure.pieces]))
+    # Multipliers couple the groups that share a constraint, and unverified groups may interact anyway.
+    wholes = [everything] if constrained or not structure.independent else large
+
+    if wholes and structure.pairs is not None:
+        hessian_entries = everything.size + len(structure.pairs)
+        if _TUNING.newton_steps * hessian_entries < budget:
+            yield NEWTON, everything
+    for offer in (GRADIENT, COORDINATE):
+        yield from ((offer, whole) for whole in wholes)
+    yield from ((COORDINATE, group) for group in structure.separable_groups())
+    for offer in (GRADIENT, REFINER):
+        yield from ((offer, group) for group in (*small, *structure.pieces))
+    yield from ((COORDINATE, group) for group in small)
+    if budget < _TUNING.learning_evals * everything.size:
+        return
+    yield from ((CHUNK, chunk) for chunk in chunks(uncut, LARGE // 2))
+    # Also over everything, since a plateau, as in a maximum, passes the test for separability.
+    yield from ((DIAGONAL if whole.size > LARGE else REFINER, whole) for whole in (*wholes, everything))
+    if constrained and everything.size <= _TUNING.scout_variables and budget >= _TUNING.scout_evals * everything.size:
+        yield SCOUT, everything
+        return
+    # Multipliers change many times during a run over a large whole, which leaves nothing to learn from its end.
+    explored = [whole for whole in wholes if not constrained or whole.size <= LARGE]
+    yield from ((EXPLORER, group) for group in (*small, *structure.pieces, *explored))

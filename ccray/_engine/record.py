@@ -1,0 +1,84 @@
+"""What a run has found so far: the best point, the counts and the history."""
+
+import enum
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ccray._evaluation.ranking import WORST, Key, better
+from ccray._evaluation.turn import Outcome
+from ccray._model.constraints import Rows
+from ccray._model.state import versioned
+from ccray._numerics.types import Array
+
+
+class Phase(enum.StrEnum):
+    """A kind of round, as the history names it."""
+
+    START = "start"
+    GROUPING = "grouping"
+    CONSTRAINT_SCALING = "pricing"
+    EVOLVE = "evolve"
+    REPAIR = "repair"
+
+
+class Turns(NamedTuple):
+    """What a round's turns add to its row of the history."""
+
+    groups: Sequence[int] = ()
+    evals: Sequence[int] = ()
+    columns: Mapping[str, float] = {}
+
+
+@versioned("history-row", 1)
+class HistoryRow(NamedTuple):
+    round: int
+    phase: str
+    nfev: int
+    fun: float
+    maxcv: float
+    feasible: bool
+    groups: list[int]
+    group_evals: list[int]
+    columns: dict[str, float]  # those that subsolvers report
+
+
+@versioned("record", 1)
+@dataclass
+class Record:
+    x: Array
+    outputs: Array = field(default_factory=lambda: np.full(1, np.nan))
+    key: Key = WORST
+    nfev: int = 0
+    nans: int = 0
+    first_failure: str | None = None
+    milestones: dict[int, Key] = field(default_factory=dict)  # the best key within that many evaluations
+
+    @property
+    def fun(self) -> float:
+        return float(self.outputs[0])
+
+    @property
+    def feasible(self) -> bool:
+        return self.key[0] == 0
+
+    def maxcv(self, rows: Rows | None) -> float:
+        if rows is None or self.outputs.size <= rows.count:  # nothing has been evaluated in full
+            return np.inf
+        return float(rows.distances(self.outputs[1:]).max(initial=0.0))
+
+    def add(self, context_x: Array, indices: Array, outcome: Outcome) -> None:
+        """Turns count as if taken one after another, in the order of the plan."""
+        for evals, key in self.milestones.items():
+            within = outcome.trace[outcome.trace[:, 0] <= evals - self.nfev]
+            if len(within) and better(within[-1, 1], within[-1, 2], *key):
+                self.milestones[evals] = float(within[-1, 1]), float(within[-1, 2])
+        if better(*outcome.best.key, *self.key):
+            self.x = context_x.copy()
+            self.x[indices] = outcome.best.part
+            self.outputs, self.key = outcome.best.outputs, outcome.best.key
+        self.nfev += outcome.spent
+        self.nans += outcome.nans
+        self.first_failure = self.first_failure or outcome.first_failure

@@ -1,0 +1,152 @@
+"""What the schedules share: the populations, turning a choice among them into turns, and regrouping."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ccray._engine import merge
+from ccray._engine.ledger import Ledger
+from ccray._engine.method import Method
+from ccray._engine.seeds import Stream
+from ccray._engine.tuning import TUNING
+from ccray._evaluation.turn import Context, Outcome, Turn
+from ccray._grouping.structure import Structure
+from ccray._model.state import versioned
+from ccray._numerics.types import Array
+from ccray.subsolvers._protocol import Subsolver
+
+_TUNING = TUNING.turns
+
+
+@versioned("population", 1)
+@dataclass
+class Population:
+    """One subsolver at work on some variables."""
+
+    indices: Array
+    group: int  # that holds most of them; -1 if none does
+    serial: int  # its number among all that the run has had, which seeds it
+    offer: str | None = None  # its name in the portfolio; None for the method's own subsolver
+    state: Any = None
+    seen: int = -1  # the revision of the context for which its merits hold
+    inherited: Array | None = None  # members from before the last regrouping
+
+
+@versioned("schedule", 1)
+@dataclass
+class ScheduleState:
+    populations: list[Population] = field(default_factory=list)
+    born: int = 0
+    groups: list[Array] = field(default_factory=list)
+    gains: Array = field(default_factory=lambda: np.zeros(0))  # per group, since the last regrouping
+    spent: int = 0  # likewise, in all
+    next: int = 0  # the population that goes first in a round of equal turns
+    ledger: Ledger | None = None  # of a schedule by contribution
+    pairs: Array | None = None  # of the structure
+
+
+class Schedule(ABC):
+    """`choose` and `plan` change nothing, so that a round which is cut short can be planned again."""
+
+    def __init__(self, method: Method, seed: int, dim: int, state: ScheduleState) -> None:
+        self._method, self._seed, self._dim, self.state = method, seed, dim, state
+
+    @property
+    def populations(self) -> list[Population]:
+        return self.state.populations
+
+    @abstractmethod
+    def adopt(self, structure: Structure, constrained: bool, budget: int) -> None:
+        """Makes the populations for a structure."""
+
+    @abstractmethod
+    def choose(self, able: Array) -> Iterable[int]:
+        """The next round's populations, from those in the mask, most urgent first. Their variables are disjoint."""
+
+    @abstractmethod
+    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float) -> None: ...
+
+    def wake(self) -> None:  # noqa: B027
+        """The merit or the context has jumped, so populations that had nothing to gain may have again."""
+
+    def subsolver(self, population: Population) -> Subsolver:
+        assert self._method.subsolver
+        return self._method.subsolver
+
+    def _wanted(self, population: Population, budget: int) -> int:
+        return min(_TUNING.longest, max(_TUNING.shortest, budget // _TUNING.rounds))
+
+    def _set_groups(self, groups: list[Array]) -> None:
+        self.state.groups, self.state.gains, self.state.spent = groups, np.zeros(len(groups)), 0
+
+    def _new_population(self, indices: Array, group: int, offer: str | None = None) -> Population:
+        self.state.born += 1
+        return Population(indices, group, self.state.born, offer)
+
+    def plan(self, remaining: int, context: Context, revision: int) -> dict[int, Turn]:
+        """A turn may overrun to finish a step, so twice its length is set aside, and some for the merge."""
+        turns: dict[int, Turn] = {}
+        for k in self.choose(self._able(context)):
+            population = self.populations[k]
+            job, indices, state = self.subsolver(population), population.indices, population.state
+            allowance = job.turn_evals(indices.size, self._wanted(population, context.budget), state)
+            available = remaining - merge.reserve(len(turns) + 1)
+            if turns and available < allowance:
+                break
+            limit = min(2 * allowance, available)
+            seed, moved = (self._seed, int(Stream.POPULATION), population.serial), population.seen != revision
+            turns[k] = Turn(job, state, indices, allowance, limit, seed, moved, population.inherited)
+            remaining -= limit
+        return turns
+
+    def _able(self, context: Context) -> Array:
+        """A mask of the populations that can work from this context."""
+        if np.isfinite(context.outputs).all():
+            return np.ones(len(self.populations), bool)
+        return np.array([not self.subsolver(p).capabilities.needs_finite_start for p in self.populations])
+
+    def learn(self, chosen: list[int], outcomes: list[Outcome], merit: float, rng: np.random.Generator) -> None:
+        """Takes note of a round, given the merit after its merge, and regroups if the grouping wants to."""
+        self._take_note(chosen, outcomes, merit)
+        state = self.state
+        for k, outcome in zip(chosen, outcomes, strict=True):
+            state.spent += outcome.spent
+            if (group := self.populations[k].group) >= 0:
+                state.gains[group] += gain(outcome)
+        if replacements := self._method.grouping.regroup(state.groups, state.gains, state.spent, rng):
+            self._regroup(replacements)
+
+    def _regroup(self, replacements: dict[int, Array]) -> None:
+        """Each population of a replaced group starts afresh, on the variables that took the places of its own."""
+        groups = self.state.groups
+        successor = np.arange(self._dim)
+        for group, indices in replacements.items():
+            successor[groups[group]] = indices
+        places = [k for group in replacements for k, p in enumerate(self.populations) if p.group == group]
+        pooled = self._pooled_members([self.populations[k] for k in places])
+        for k in places:
+            old = self.populations[k]
+            self.populations[k] = new = self._new_population(np.sort(successor[old.indices]), old.group, old.offer)
+            new.inherited = None if pooled is None else pooled[:, new.indices]
+        self._set_groups([replacements.get(k, group) for k, group in enumerate(groups)])
+
+    def _pooled_members(self, populations: list[Population]) -> Array | None:
+        """Their members side by side, so that each variable can keep its column. None unless all have as many."""
+        members = [self.subsolver(population).export_population(population.state) for population in populations]
+        counts = {0 if part is None else len(part) for part in members}
+        if len(counts) != 1 or 0 in counts:
+            return None
+        pooled = np.zeros((counts.pop(), self._dim))
+        for population, part in zip(populations, members, strict=True):
+            pooled[:, population.indices] = part
+        return pooled
+
+
+def gain(outcome: Outcome) -> float:
+    """How much a turn improved on the context: in violation if that fell, otherwise in merit."""
+    (old_violation, old), (violation, new) = outcome.start, outcome.leader.key
+    difference = old_violation - violation if violation < old_violation else old - new
+    return difference if 0 < difference < np.inf else 0.0

@@ -1,0 +1,68 @@
+"""All that a checkpoint holds of a run. Each part's class lies beside the code that changes it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ccray._engine.lagrangian import LagrangianState
+from ccray._engine.learning import Learned
+from ccray._engine.method import Method
+from ccray._engine.record import HistoryRow, Record
+from ccray._engine.repair import RepairState
+from ccray._engine.schedule import ScheduleState
+from ccray._engine.seeds import Stream, generator
+from ccray._evaluation.ranking import WORST
+from ccray._evaluation.setup import Setup
+from ccray._model.state import versioned
+from ccray._numerics.types import Array
+
+
+@versioned("run", 1)
+@dataclass
+class RunState:
+    x: Array  # the context vector
+    record: Record
+    sizes: list[int] | None  # rows per constraint, once they are known
+    outputs: Array | None = None  # at x
+    revision: int = 0  # counts changes of the context and the multipliers
+    begun: bool = False  # the search for a first finite point is over
+    starts: list[Array] | None = field(default_factory=list)  # every x0 that was given; None if not on record
+    waiting_start: Array | None = None  # an x0 that came with a resume, and is yet to be evaluated
+    learned: Learned | None = None
+    schedule: ScheduleState = field(default_factory=ScheduleState)
+    lagrangian: LagrangianState | None = None
+    repair: RepairState = field(default_factory=RepairState)
+    history: list[HistoryRow] = field(default_factory=list)
+    tasks: int = 0  # in the rounds of the history
+    journals: list[list[Array]] = field(default_factory=list)  # of the round in progress, one per task
+    partial: Record | None = None  # the record with that round's evaluations, if it was cut short
+
+    @property
+    def evaluated(self) -> Record:
+        """All that has been evaluated, a round that was cut short included."""
+        return self.partial or self.record
+
+    def forget_journals(self) -> None:
+        """For when the plan is about to differ. What the last round had evaluated still counts."""
+        self.record, self.partial, self.journals = self.evaluated, None, []
+
+    def knows_start(self, x0: Array) -> bool:
+        return any(np.array_equal(x0, known) for known in [self.evaluated.x, *(self.starts or [])])
+
+    def add_start(self, x0: Array) -> None:
+        self.forget_journals()
+        self.starts = [*(self.starts or []), x0]
+        self.waiting_start = x0
+
+
+def first_state(setup: Setup, method: Method, seed: int, x0: Array | None, milestones: tuple[int, ...]) -> RunState:
+    """Without x0, `auto` starts at the centre of the box, and the papers' methods at random."""
+    space = setup.problem.space
+    if x0 is not None:
+        x = x0
+    elif method.adaptive:
+        x = space.point_at(0.5)
+    else:
+        x = space.point_at(generator(seed, Stream.START).random(space.dim))
+    record = Record(x, milestones=dict.fromkeys(milestones, WORST))
+    return RunState(x, record, setup.known_sizes(), starts=[] if x0 is None else [x0])

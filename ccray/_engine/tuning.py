@@ -1,0 +1,91 @@
+"""Every constant that steers `auto`, each with its reason. They are one set for all problems."""
+
+from typing import NamedTuple
+
+
+class TurnTuning(NamedTuple):
+    longest: int = 1000  # evaluations: by then a turn's fixed costs are small beside its work
+    shortest: int = 10  # below this a turn cannot finish a step
+    rounds: int = 200  # a small budget is cut into at least this many turns, to leave room for adapting
+    most_per_variable: int = 100  # a small group has converged long before the longest turn ends
+    # A quasi-Newton method shows its worth only over many steps, which others must not disturb.
+    # Each pair is gradients, and the number of such turns that the budget must have room for.
+    quasi_newton: tuple[tuple[int, int], ...] = ((30, 100), (10, 12))
+
+
+class ScheduleTuning(NamedTuple):
+    revisit_share: float = 0.06  # enough to correct a stale rate, and cheap if none is
+    explore_share: float = 0.08  # enough to find out whether there are other valleys
+    proven_explore_share: float = 0.8  # once another valley promises more than refining this one
+    stalled_shares: tuple[float, float] = (0.15, 0.85)  # revisit and explore, when nothing gains any more
+    trial_share: float = 0.2  # of the budget: after it, an optional offer's first turn must wait
+    within: float = 10  # a round takes the populations within this factor of the most urgent
+    slots: int = 8  # turns in a round, so that there is work for several workers
+    groups_per_slot: int = 16  # with very many groups, rounds widen, or their fixed cost would dominate
+    candidates_per_slot: int = 4  # how far down the ranking to look for turns that do not overlap
+    fade: float = 0.3  # of a rate, after a turn with no gain, which may have been bad luck
+    converged_fade: float = 0.01  # likewise, when the turn found nothing more to try
+    shared_trend: float = 0.75  # under 1, so that a neglected population is tried again as the others slow down
+    largest_rise: float = 1e6  # of a rate, as far as it is passed on to the family
+    activity_trust: float = 0.25  # in a rate that is only inferred from the moves of others
+    noise_margin: float = 8  # a gain within this many errors of the merit is none
+
+
+class PortfolioTuning(NamedTuple):
+    refiner_weight: float = 2.0  # a local CMA-ES also learns a shape that makes its later turns pay more
+    chunk_weight: float = 0.2  # a chunk of a dense group takes easy gains that the whole would get in passing
+    learning_evals: int = 30  # per variable; on less, CMA-ES over a large group cannot learn enough to pay
+    explorer_growth: int = 3  # of the first population and at each restart: few restarts fit in the budget
+    newton_steps: int = 30  # a Newton method needs a budget of about this many evaluations per Hessian entry
+    newton_share: float = 0.15  # the most that it gets for going first after each change of multipliers
+    scout_share: float = 0.75  # ECHT-DE needs most of a budget to find a distant feasible region
+    scout_horizon: float = 0.95  # of that share: it ends in time for the others to polish its find
+    scout_variables: int = 100  # the most at which it pays
+    scout_evals: int = 2000  # per variable, the least budget at which it pays
+
+
+class MultiplierTuning(NamedTuple):
+    scaling_samples: int = 12  # constraint scaling needs only each slope's order of magnitude
+    scaling_step: float = 0.01  # in step scales: long enough to pass over ripples
+    first_penalty: float = 10  # a violation then outweighs what the objective gains by it
+    band: float = 0.9  # the share of an equality's tolerance that is aimed at, so as to end inside it
+    shortest_period: tuple[int, int] = (20, 200)  # evaluations per variable, and in all, for groups to respond
+    longest_period: float = 1 / 40  # of the budget, so that there are enough updates to converge
+    settled: float = 0.03  # groups have settled when a period's last third brings only this share of its gain
+    lag: float = 10  # while groups gain this many times the residual, a violation is only their lag
+    wanted_fall: float = 0.4  # a violation that does not fall to this share gets a higher penalty
+    growth: float = 3  # of that penalty: more would make the merit badly conditioned too soon
+    astray: float = 25  # times the first residual: a period that ends beyond it is undone
+    astray_growth: float = 10  # of the penalties that let it stray
+    nearly_feasible: float = 1e-5  # a start this few step scales from feasible says nothing of how far is too far
+    stiffest: float = 1e16  # times the first penalties: beyond it the objective is lost in rounding
+    softest: float = 0.01  # times the first penalties
+    notable: float = 0.01  # of all the best value's gain: less than this in an update is a stall
+    residual_fall: float = 4  # a residual that falls by this factor is still converging
+    patience: int = 2  # stalls in a row before penalties are softened
+
+
+class RepairTuning(NamedTuple):
+    jacobians: int = 4  # linearisations: from a nearly feasible point, Newton's convergence needs few
+    steps: int = 12  # per linearisation
+    share: float = 0.1  # of the evaluations so far
+    most_reserved: float = 0.25  # of the budget, for the last repair
+
+
+class LearningTuning(NamedTuple):
+    share: float = 0.1  # of the budget, for all looks at the structure together
+    looks: int = 3
+    fall: float = 1e6  # by which the objective must have shrunk for a new look to see more
+    unchanged_fall: float = 100  # a look that saw nothing new, at values not this much smaller, is the last
+
+
+class Tuning(NamedTuple):
+    turns: TurnTuning = TurnTuning()
+    schedule: ScheduleTuning = ScheduleTuning()
+    portfolio: PortfolioTuning = PortfolioTuning()
+    multipliers: MultiplierTuning = MultiplierTuning()
+    repair: RepairTuning = RepairTuning()
+    learning: LearningTuning = LearningTuning()
+
+
+TUNING = Tuning()

@@ -1,0 +1,45 @@
+"""The gate as a compiled kernel sees it: a few integers, among them the address of its entry point."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccray._numerics.jit import inline
+from ccray._numerics.native import address_of, call
+from ccray._numerics.types import Array
+
+ENTRY, DATA, SPENT, ALLOWANCE, LIMIT = range(5)
+HANDLE_SIZE = 5
+ROUNDING = float(np.finfo(float).eps)
+
+
+class Box(NamedTuple):
+    """A group's part of the `Space`."""
+
+    lower: Array
+    upper: Array
+    scale: Array
+
+
+@inline
+def is_open(handle: Array) -> bool:
+    return handle[SPENT] < handle[ALLOWANCE] and handle[SPENT] < handle[LIMIT]
+
+
+@inline
+def evaluate(handle: Array, points: Array, merits: Array) -> None:
+    """Fills `merits` from the first `merits.size` rows of the contiguous array `points`."""
+    call(handle[ENTRY], (handle[DATA], merits.size, address_of(points), 0, 0, address_of(merits), 0))
+
+
+@inline
+def probe(handle: Array, base: Array, coordinates: Array, positions: Array, merits: Array) -> None:
+    """Merit i is that of `base` with variable `coordinates[i]` at `positions[i]`. A probe costs O(1)."""
+    moves = address_of(coordinates), address_of(positions)
+    call(handle[ENTRY], (handle[DATA], merits.size, address_of(base), moves[0], moves[1], address_of(merits), 0))
+
+
+@inline
+def measure(handle: Array, points: Array, merits: Array, outputs: Array) -> None:
+    """Like `evaluate`, and also fills the rows of `outputs` with the objective and the constraint values."""
+    call(handle[ENTRY], (handle[DATA], merits.size, address_of(points), 0, 0, address_of(merits), address_of(outputs)))

@@ -1,0 +1,112 @@
+"""What can take a turn, what it may ask of the gate, and what it tells the engine."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from ccray._numerics.types import Array
+
+
+class Gate(Protocol):
+    """One group's view of the problem during one turn. Points hold the group's variables only."""
+
+    lower: Array
+    upper: Array
+    scale: Array  # the unit in which to measure a step in each variable
+    x: Array  # the group's part of the context vector
+    value: float  # its merit: the objective, or under constraints the augmented Lagrangian
+    outputs: Array  # its objective and constraint values
+    moved: bool  # merits from earlier turns are stale: other variables or the multipliers have changed
+    budget: int  # the whole run's evaluations
+    progress: float  # the share of them spent before this round
+    handle: Array  # for compiled kernels; see `calls`
+
+    @property
+    def lagrangian(self) -> Array | None:
+        """Three rows, with a column per constraint row: the merit adds [2] * (distance outside [0] to [1])^2."""
+
+    @property
+    def prices(self) -> Array | None:
+        """Another name for `lagrangian`."""
+
+    @property
+    def open(self) -> bool:
+        """Whether to begin another step. A step that was begun may finish."""
+
+    @property
+    def spent(self) -> int:
+        """Evaluations so far in this turn."""
+
+    @property
+    def limits(self) -> tuple[Array, Array, Array]:
+        """Per constraint row: its low limit, its high limit, and the tolerance on both."""
+
+    def evaluate(self, points: Array) -> Array:
+        """The merit of each row, clipped to the bounds. It is inf for NaN, and once the budget is spent."""
+
+    def measure(self, points: Array) -> Array:
+        """Like `evaluate`, but each row is the objective and the constraint values; NaN past the budget."""
+
+    def measure_probes(self, base: Array, coordinates: Array, positions: Array) -> Array:
+        """Row i is what `measure` gives for `base` with variable `coordinates[i]` at `positions[i]`."""
+
+    def key(self, outputs: Array) -> tuple[float, float]:
+        """(violation, merit) for a row of `measure`. Under an augmented Lagrangian, the first is 0."""
+
+    def leader(self) -> tuple[Array, float]:
+        """The best point of the turn so far, the context included, and its merit."""
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What a job needs and handles. The engine and the backends ask this, never what class it is."""
+
+    needs_finite_start: bool = False  # it can do nothing from a context at which the model fails
+    handles_constraints: bool = False  # it ranks violations itself, and gets no augmented Lagrangian
+    serial: bool = False  # it evaluates one point at a time, so spreading its batches gains nothing
+    members: int = 0  # populations of an ensemble, which may each take an actor
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a turn tells the engine, which never looks inside a subsolver's state."""
+
+    converged: bool = False  # it found nothing more to try, and stopped before its allowance was spent
+    promise: float = 0.0  # the gain that another restart may bring
+    multimodal: bool = False  # a restart has ended in another valley, so that the promise is more than a guess
+    columns: Mapping[str, float] = field(default_factory=dict)  # for the history
+
+
+class Job(ABC):
+    """Immutable settings. A turn is a pure function of the job's state and of what the gate returns."""
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return _PLAIN
+
+    @abstractmethod
+    def start(self, gate: Any, rng: np.random.Generator) -> Any:
+        """The state before the first turn."""
+
+    @abstractmethod
+    def evolve(self, state: Any, gate: Any) -> None:
+        """Changes the state in place."""
+
+    def turn_report(self, state: Any, gate: Gate) -> Report:
+        return Report()
+
+    def import_population(self, state: Any, population: Array) -> None:  # noqa: B027
+        """Takes over the members that its variables had before they were regrouped."""
+
+
+class OneOff(Job):
+    """A job that keeps nothing between turns: `start` does it all, and its findings are the state."""
+
+    def evolve(self, state: Any, gate: Any) -> None:
+        return
+
+
+_PLAIN = Capabilities()

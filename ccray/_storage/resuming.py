@@ -1,0 +1,107 @@
+"""Decides whether a folder may be written, and whether its run may go on."""
+
+import dataclasses
+import logging
+
+import numpy as np
+
+from ccray._backends.protocol import Backend
+from ccray._engine.method import Method
+from ccray._engine.record import Record
+from ccray._engine.state import RunState
+from ccray._evaluation.turn import Task, sizing
+from ccray._model.errors import InputError, brief
+from ccray._numerics.types import Array
+from ccray._storage import checkpoint, identity
+from ccray._storage.checkpoint import Checkpoint
+from ccray._storage.folder import CHECKPOINT, RunFolder
+from ccray._storage.settings import RunSettings, with_defaults
+
+_FIXED = ("dim", "method", "grouping", "subsolver", "eq_tol", "seed")
+_INHERITED = ("seed", "max_evals", "target", "origin")
+_SAME_VALUE = 1e-9  # relative: mended code may add in another order
+_log = logging.getLogger("ccray")
+
+
+def stored_run(folder: RunFolder, settings: RunSettings, method: Method, resume: bool) -> Checkpoint | None:
+    """The checkpoint to go on from, if any. Fills in the settings that were left to the stored run."""
+    if not folder.holds_a_run():
+        if resume:
+            _log.warning("ccray: %s holds no run yet, so one is started.", folder.path)
+        return None
+    if not resume:
+        raise InputError(
+            f"{folder.path} already holds a run. Go on with it (resume=True, or `ccray resume`), "
+            "or choose another folder."
+        )
+    folder.refuse_newer_files()
+    before, stored = checkpoint.read(folder.path / CHECKPOINT)
+    for name in _INHERITED:
+        if getattr(settings, name) is None:
+            setattr(settings, name, getattr(before, name))
+    before = dataclasses.replace(
+        before,
+        grouping=with_defaults(before.grouping, method.grouping),
+        subsolver=with_defaults(before.subsolver, method.subsolver),
+    )
+    _refuse_another_run(folder, before, settings, stored.state.evaluated.nfev)
+    same_limits = (before.max_evals, before.target) == (settings.max_evals, settings.target)
+    if not same_limits or stored.search_code != identity.search_code():
+        stored.state.forget_journals()
+    return stored
+
+
+def _refuse_another_run(folder: RunFolder, before: RunSettings, settings: RunSettings, spent: int) -> None:
+    for name in _FIXED:
+        if getattr(settings, name) != getattr(before, name):
+            raise InputError(
+                f"The run in {folder.path} is a different one: its {name} is {brief(getattr(before, name))}, but "
+                f"{brief(getattr(settings, name))} was given. Resume it as it was, or choose another folder."
+            )
+    if settings.shape != before.shape:
+        raise InputError(
+            f"The run in {folder.path} is of a different problem: the bounds or constraints differ. "
+            "Resume it as it was, or choose another folder."
+        )
+    if settings.max_evals and settings.max_evals < spent:
+        raise InputError(
+            f"max_evals is {settings.max_evals:,}, but the run in {folder.path} has spent {spent:,}. "
+            "Give the total budget, not the part to add."
+        )
+
+
+def take_start(state: RunState, x0: Array, budget: int) -> None:
+    """The result is never worse than x0, so one that the run has not seen is evaluated first."""
+    if state.knows_start(x0):
+        return
+    if state.evaluated.nfev < budget:
+        state.add_start(x0)
+    elif state.starts is None:
+        _log.warning("ccray: the budget is spent, so x0 is not evaluated. The folder does not say if it ever was.")
+    else:
+        raise InputError(
+            f"x0 is new to the stored run, which has spent all its {budget:,} evaluations. "
+            "Raise max_evals to have it evaluated, or leave it out."
+        )
+
+
+def same_code(fingerprints: list[str | None], stored: Checkpoint) -> bool:
+    return any(fingerprint and fingerprint in stored.fingerprints for fingerprint in fingerprints)
+
+
+def verify_best_point(backend: Backend, record: Record, name: str) -> None:
+    """The code has changed, which is fine if it still gives the stored values at the stored best point."""
+    if np.isnan(record.fun):
+        return
+    [outcome] = backend.run([Task(0, *sizing(record.x), [])])
+    if outcome and outcome.error:
+        raise outcome.error
+    if outcome is None or outcome.halted:
+        raise InputError("The run was stopped before the problem could be checked against the stored one.")
+    found, wanted = outcome.best.outputs, record.outputs
+    if found.shape != wanted.shape or not np.allclose(found, wanted, _SAME_VALUE, 0, equal_nan=True):
+        raise InputError(
+            f"The stored run is of a different problem: at its best point it had the value {record.fun!r}, and "
+            f"{name} gives {float(found[0])!r} or other constraint values. To start a new run from that "
+            "point, pass x0=ccray.load(folder).x and another folder."
+        )

@@ -1,0 +1,268 @@
+"""The commands and their flags. Everything heavy is imported inside a command, so that --help is quick."""
+
+import signal
+import sys
+import traceback
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import ccray
+from ccray._model.errors import InputError
+
+app = typer.Typer(
+    help="Minimise large black-box functions by cooperative coevolution.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _option(text: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
+
+
+ProblemName = Annotated[
+    str, typer.Argument(metavar="PROBLEM", help="A built-in name such as cec2010:f4, or file.py:name.")
+]
+Folder = Annotated[Path, typer.Argument(help="A run folder.")]
+Dim = Annotated[float | None, _option("Variables of a built-in problem.", metavar="N")]
+Data = Annotated[Path | None, _option("A folder of the organisers' data files.")]
+Instance = Annotated[int, _option("Which seeded instance of a built-in problem (default 1).")]
+Bounds = Annotated[Path | None, _option("A .npy, CSV or text file with a low and a high bound per variable.")]
+MaxEvals = Annotated[float | None, _option("The budget, such as 3e6 (default: 3000 per variable).", metavar="N")]
+MaxTime = Annotated[float | None, _option("A time limit.", metavar="SECONDS")]
+Target = Annotated[float | None, _option("Stop at a feasible value this low.")]
+Seed = Annotated[int | None, _option("One seed gives one result.")]
+Workers = Annotated[str, _option("auto (default), 1 for this process, N actors, or -1 for every CPU.", metavar="N")]
+Address = Annotated[str | None, _option("A Ray cluster, such as 'auto' on its head.")]
+OnError = Annotated[str | None, _option("raise (default), or skip: a point whose evaluation fails ranks last.")]
+EvalTimeout = Annotated[float | None, _option("End an evaluation after this long.", metavar="SECONDS")]
+Progress = Annotated[bool | None, _option("On standard error (default: in a terminal).", "--progress/--no-progress")]
+AsJson = Annotated[bool, _option("Print one JSON object.", "--json")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ccray {ccray.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    problem: ProblemName,
+    method: Annotated[str, _option("A preset (default auto); see `ccray list`.")] = "auto",
+    grouping: Annotated[str | None, _option("Replaces the preset's grouping.")] = None,
+    subsolver: Annotated[str | None, _option("Replaces the preset's subsolver.")] = None,
+    max_evals: MaxEvals = None,
+    max_time: MaxTime = None,
+    target: Target = None,
+    seed: Seed = None,
+    workers: Workers = "auto",
+    address: Address = None,
+    output: Annotated[
+        Path | None, _option("A folder for the result, history and checkpoints.", "--output", "-o")
+    ] = None,
+    resume: Annotated[bool, _option("Go on from --output.", "--resume")] = False,
+    x0: Annotated[Path | None, _option("The start point: a .npy, CSV or text file, or a run folder.")] = None,
+    bounds: Bounds = None,
+    eq_tol: Annotated[float, _option("How closely equalities must hold (default 1e-4).")] = 1e-4,
+    on_error: OnError = None,
+    eval_timeout: EvalTimeout = None,
+    dim: Dim = None,
+    data: Data = None,
+    instance: Instance = 1,
+    progress: Progress = None,
+    as_json: AsJson = False,
+) -> None:
+    """Minimise a problem."""
+    from ccray._tools import inputs, printing
+
+    found = inputs.find_problem(problem, dim, data, instance, bounds)
+    result = ccray.minimize(
+        found,
+        x0=inputs.read_point(x0, found.dim) if x0 else None,
+        eq_tol=eq_tol,
+        method=method,
+        grouping=grouping,
+        subsolver=subsolver,
+        max_evals=max_evals,
+        max_time=max_time,
+        target=target,
+        seed=seed,
+        workers=inputs.workers(workers),
+        address=address,
+        output=output,
+        resume=resume,
+        on_error=on_error or "raise",
+        eval_timeout=eval_timeout,
+        progress=progress,
+    )
+    printing.finish(result, output, as_json)
+
+
+@app.command()
+def resume(
+    folder: Folder,
+    max_evals: Annotated[float | None, _option("A new total budget.", metavar="N")] = None,
+    max_time: MaxTime = None,
+    target: Target = None,
+    workers: Workers = "auto",
+    address: Address = None,
+    on_error: OnError = None,
+    eval_timeout: EvalTimeout = None,
+    problem: Annotated[str | None, _option("The problem, if it has moved or the run began in Python.")] = None,
+    data: Data = None,
+    progress: Progress = None,
+    as_json: AsJson = False,
+) -> None:
+    """Go on with a run that was stopped, or give it a larger budget."""
+    from ccray._tools import inputs, printing
+
+    stored = inputs.stored_arguments(folder, problem, data)
+    given = {"max_evals": max_evals, "target": target, "on_error": on_error, "eval_timeout": eval_timeout}
+    stored.update({name: value for name, value in given.items() if value is not None})
+    result = ccray.minimize(
+        **stored,
+        max_time=max_time,
+        workers=inputs.workers(workers),
+        address=address,
+        output=folder,
+        resume=True,
+        progress=progress,
+    )
+    printing.finish(result, folder, as_json)
+
+
+@app.command()
+def show(
+    folder: Folder,
+    x: Annotated[bool, _option("Write the best point as CSV, at full precision.", "--x")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Print a stored run's result."""
+    from ccray._tools import printing
+
+    result = ccray.load(folder)
+    if x and not as_json:
+        print(*map(repr, result.x.tolist()), sep="\n")
+    else:
+        printing.print_result(result, folder, as_json)
+
+
+@app.command()
+def plot(
+    folders: Annotated[list[Path], typer.Argument(help="Run folders, or one folder of `ccray bench`.")],
+    output: Annotated[Path, _option("The picture's file (default plot.png).", "--output", "-o")] = Path("plot.png"),
+    kind: Annotated[str, _option("convergence (default), violation, budget or structure.")] = "convergence",
+) -> None:
+    """Draw runs."""
+    ccray.plot(folders, kind=kind, output=output)
+    print(output)
+
+
+@app.command()
+def decompose(
+    problem: ProblemName,
+    grouping: Annotated[str, _option("rdg (default), or another grouping.")] = "rdg",
+    max_evals: Annotated[float | None, _option("The most evaluations to spend.", metavar="N")] = None,
+    seed: Seed = None,
+    workers: Workers = "auto",
+    bounds: Bounds = None,
+    dim: Dim = None,
+    data: Data = None,
+    instance: Instance = 1,
+    as_json: AsJson = False,
+) -> None:
+    """Find which variables interact."""
+    from ccray._tools import inputs, printing
+
+    found = inputs.find_problem(problem, dim, data, instance, bounds)
+    result = ccray.decompose(found, grouping=grouping, max_evals=max_evals, seed=seed, workers=inputs.workers(workers))
+    printing.print_structure(found.name, result, as_json)
+
+
+@app.command()
+def bench(
+    suite: Annotated[str, typer.Argument(help="A suite, or some of it: cec2013, cec2013:f4,f8, dispatch.")],
+    method: Annotated[list[str] | None, _option("Repeat it to compare methods (default auto).")] = None,
+    runs: Annotated[int, _option("Seeds 1 to this (default 25).")] = 25,
+    max_evals: Annotated[float | None, _option("The budget (default: the competition's).", metavar="N")] = None,
+    stop_within: Annotated[float | None, _option("End a run this close to a known optimum, such as 1e-8.")] = None,
+    output: Annotated[Path | None, _option("A folder to store runs in and to go on from.", "--output", "-o")] = None,
+    style: Annotated[str, _option("text (default), markdown or csv.", "--format")] = "text",
+    workers: Workers = "auto",
+    address: Address = None,
+    dim: Dim = None,
+    data: Data = None,
+    instance: Instance = 1,
+    progress: Progress = None,
+) -> None:
+    """Compare methods on a suite, over many seeds."""
+    from ccray._tools.bench import run_bench
+
+    request = {"dim": dim, "data": data, "instance": instance}
+    limits = {"max_evals": max_evals, "stop_within": stop_within}
+    print(run_bench(suite, request, limits, method or ["auto"], runs, output, style, workers, address, progress))
+
+
+@app.command("list")
+def list_names(as_json: AsJson = False) -> None:
+    """Name the methods, groupings, subsolvers and built-in problems."""
+    from ccray._tools import printing
+
+    printing.print_names(as_json)
+
+
+def _leave_on_sigterm(number: int, _: Any) -> None:
+    sys.exit(128 + number)
+
+
+def main() -> None:
+    """Exit codes: 0 done, 1 the model raised or the run did not succeed, 2 bad input, 128 + a signal."""
+    signal.signal(signal.SIGTERM, _leave_on_sigterm)
+    if "--json" in sys.argv:
+        sys.stdout = sys.stderr  # whatever a model or Ray prints must not mix with the JSON
+    try:
+        sys.exit(app(prog_name="ccray", standalone_mode=False))
+    except InputError as error:
+        print("ccray: " + " ".join(str(error).split()), file=sys.stderr)
+        sys.exit(2)
+    except (KeyboardInterrupt, typer.Abort):
+        sys.exit(130)
+    except Exception as error:
+        if not hasattr(error, "format_message"):
+            _print_users_traceback(error)
+            sys.exit(1)
+        message = error.format_message()  # a usage error; with no arguments it is the help
+        print(
+            message if message.startswith("Usage") else f"ccray: {' '.join(message.split())} (see --help)",
+            file=sys.stderr,
+        )
+        sys.exit(2)
+
+
+def _print_users_traceback(error: Exception) -> None:
+    """From the first frame after ccray's last one; all of it if the error is ccray's own."""
+    from ccray._evaluation.pickling import RemoteTraceback
+
+    if isinstance(error.__cause__, RemoteTraceback):
+        print(str(error.__cause__).strip(), file=sys.stderr)
+        return
+    start = frame = error.__traceback__
+    while frame:
+        if frame.tb_frame.f_globals.get("__name__", "").startswith(("ccray.", "importlib")):
+            start = frame.tb_next
+        frame = frame.tb_next
+    traceback.print_exception(type(error), error, start or error.__traceback__)

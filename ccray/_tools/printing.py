@@ -1,0 +1,85 @@
+"""What the commands print on standard output."""
+
+import collections
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from ccray._storage.folder import summary
+
+
+def print_result(result: Any, folder: Path | None, as_json: bool) -> None:
+    if as_json:
+        arrays = {"x": result.x.tolist(), "groups": [group.tolist() for group in result.groups]}
+        _print_json(summary(result) | arrays | {"output": folder and str(folder)})
+        return
+    _print_fields(
+        {
+            "problem": result.problem,
+            "method": result.method,
+            "fun": repr(result.fun),
+            "maxcv": f"{result.maxcv:.6g}",
+            "success": result.success,
+            "message": result.message,
+            "nfev": f"{result.nfev:,} in {result.nit:,} rounds and {result.seconds:.1f} s",
+            "groups": _sizes(result.groups),
+            "seed": result.seed,
+            "output": folder or "not saved; pass --output or --json to keep the best point",
+        }
+    )
+
+
+def finish(result: Any, folder: Path | None, as_json: bool) -> None:
+    from ccray._engine.stopping import Status
+
+    print_result(result, folder, as_json)
+    if not result.success:
+        sys.exit(130 if result.status == Status.INTERRUPTED else 1)
+
+
+def print_structure(name: str, result: Any, as_json: bool) -> None:
+    if as_json:
+        sets = {key: [group.tolist() for group in result[key]] for key in ("groups", "components")}
+        _print_json({"problem": name, **result, **sets, "separable": result.separable.tolist()})
+        return
+    verdict = "components do not interact" if result.verified else "no: the groups may interact"
+    fields = {
+        "groups": _sizes(result.groups),
+        "components": _sizes(result.components),
+        "separable": result.separable.size,
+    }
+    _print_fields({"problem": name, **fields, "verified": verdict, "nfev": f"{result.nfev:,}", "seed": result.seed})
+
+
+def print_names(as_json: bool) -> None:
+    from ccray._engine.method import PRESETS
+    from ccray._grouping.registry import NAMES as GROUPINGS
+    from ccray.problems._registry import NAMES, members, suite
+    from ccray.subsolvers._registry import SUBSOLVERS
+
+    names = {"methods": list(PRESETS), "groupings": list(GROUPINGS), "subsolvers": list(SUBSOLVERS)}
+    if as_json:
+        _print_json(names | {"problems": [member for name in NAMES for member in members(name)]})
+        return
+    _print_fields({kind: ", ".join(values) for kind, values in names.items()})
+    print("\nproblems")
+    counts = {name: suite(name).functions for name in NAMES}
+    _print_fields(
+        {f"  {name}{f':f1..f{count}' if count else ''}": suite(name).summary for name, count in counts.items()}
+    )
+
+
+def _print_json(value: Any) -> None:
+    print(json.dumps(value), file=sys.__stdout__)
+
+
+def _sizes(groups: list[Any]) -> str:
+    counts = collections.Counter(map(len, groups))
+    return ", ".join(f"{count} of size {size}" for size, count in sorted(counts.items(), reverse=True)) or "none"
+
+
+def _print_fields(fields: dict[str, Any]) -> None:
+    width = max(map(len, fields))
+    for name, value in fields.items():
+        print(f"{name:{width}}  {''.join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))}")

@@ -1,0 +1,131 @@
+"""Reads a table of numbers as people and spreadsheets save it. Where it could mean two things, it says so."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from ccray._model.errors import InputError, brief
+from ccray._numerics.types import Array
+
+_LARGEST_FILE = 200_000_000
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,234: a thousand and more, or a little over one
+_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|##)|%|//|```)")  # but not a spreadsheet's error value
+
+
+class Table:
+    """`rows` are the lines of numbers. `header` is the line of text just above them, if any.
+
+    Lines of text above the numbers, comments, blank lines, and columns that are empty or hold labels
+    are passed over. `one_per_line` says that a line is expected to hold one number, so a comma is decimal.
+    """
+
+    def __init__(self, path: Path, *, one_per_line: bool = False) -> None:
+        self.path = path
+        self.header: list[str] = []
+        self.rows: list[list[float]] = []
+        self.lines: list[int] = []
+        lines = [(n, line) for n, line in enumerate(_decode(path).splitlines(), 1) if _has_content(line)]
+        delimiter = _delimiter([line for _, line in lines], one_per_line)
+        self.comma_separated = delimiter == ","
+        cells = [(n, _split(line, delimiter)) for n, line in lines if not line.lower().startswith("sep=")]
+        self._decimal_comma = any(
+            _DECIMAL_COMMA.fullmatch(cell) and not _GROUPED.fullmatch(cell) for _, row in cells for cell in row
+        )
+        self._read(cells)
+
+    def _read(self, cells: list[tuple[int, list[str]]]) -> None:
+        values = [[self._number(line, cell) for cell in row] for line, row in cells]
+        first = next((i for i, row in enumerate(values) if any(value is not None for value in row)), None)
+        if first is None:
+            raise InputError(f"{self.path} holds no numbers.")
+        # A column is one of numbers unless most of what it holds is text.
+        balance: Counter[int] = Counter()
+        for (_, row), numbers in zip(cells[first:], values[first:], strict=True):
+            balance.update({j: 2 if numbers[j] is not None else -1 for j, cell in enumerate(row) if cell})
+        columns = sorted(j for j, count in balance.items() if count > 0)
+        for (line, row), numbers in zip(cells[first:], values[first:], strict=True):
+            if any(cell.lower() in ("total", "sum") for cell in row):
+                self.refuse(line, "is a total, not a value. Remove it")
+            wanted = [j for j in columns if j < len(row)]
+            for j in [j for j in wanted if numbers[j] is None] if wanted else [0]:
+                self.refuse(line, f"holds {brief(row[j])} where a number is expected. Correct or remove it")
+            self.rows.append([value for j in wanted if (value := numbers[j]) is not None])
+            self.lines.append(line)
+        if first:
+            self.header = [cells[first - 1][1][j] for j in columns if j < len(cells[first - 1][1])]
+
+    def _number(self, line: int, cell: str) -> float | None:
+        if _GROUPED.fullmatch(cell) and not self._decimal_comma:
+            self.refuse(line, f"holds {cell!r}, whose comma may mark thousands or decimals. Use a decimal point")
+        if self._decimal_comma and re.fullmatch(r"[+-]?[\d,]*\.\d+[\d,]*", cell):
+            self.refuse(line, f"holds {cell!r}, but other numbers have a decimal comma. Use one style")
+        try:
+            return None if "_" in cell else float(cell.replace(",", ".") if self._decimal_comma else cell)
+        except ValueError:
+            return None
+
+    def refuse(self, line: int, reason: str) -> None:
+        raise InputError(f"{self.path}, line {line}, {reason}.")
+
+    def flat(self) -> Array:
+        return np.concatenate(self.rows)
+
+    def matrix(self) -> Array:
+        for line, row in zip(self.lines, self.rows, strict=True):
+            if len(row) != len(self.rows[0]):
+                hint = " (a decimal comma?)" if self.comma_separated else ""
+                self.refuse(line, f"has {len(row)} numbers{hint}, but line {self.lines[0]} has {len(self.rows[0])}")
+        return np.array(self.rows)
+
+
+def _decode(path: Path) -> str:
+    try:
+        if path.stat().st_size > _LARGEST_FILE:
+            raise InputError(f"{path} is larger than {_LARGEST_FILE // 10**6} MB. Is it the right file?")
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"{path} is a workbook or an archive, not text. Save the numbers as CSV.")
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:4]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8"  # in any other code page only the labels differ, and they are not used
+    text = raw.decode(encoding, errors="replace")
+    text = re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", text).replace("\u2212", "-")
+    return unicodedata.normalize("NFKC", text)
+
+
+def _has_content(line: str) -> bool:
+    return bool(line.strip(" \t,;|\"'")) and not _COMMENT.match(line)
+
+
+def _delimiter(lines: list[str], one_per_line: bool) -> str:
+    """Judged by the last lines that hold a digit, so that punctuation in a title does not count."""
+    numeric = [line.strip() for line in lines if re.search(r"\d", line)][-50:]
+    bare = [re.sub(r'"[^"]*"', "0", line) for line in numeric]
+    for delimiter in ";\t|":
+        if bare and delimiter in bare[-1]:
+            return delimiter
+    if one_per_line and all(_DECIMAL_COMMA.fullmatch(line) or not re.search(r",|\d\s", line) for line in bare):
+        return ";"
+    spaced = all(re.fullmatch(r"[^\s,]+(,\d[^\s,]*)?(\s+[^\s,]+(,\d[^\s,]*)?)+", line) for line in bare[-1:])
+    return " " if spaced and not any(re.match(r"[^\W\d]", line) and "," in line for line in bare[-1:]) else ","
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    cells = line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    cells = [re.sub(r'^="?|"$', "", cell.strip()).strip("\"' \ufffd") or cell.strip("\"' ") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells

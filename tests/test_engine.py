@@ -1,0 +1,151 @@
+"""The engine's contract, and the formulas of the schedule and of the multiplier update."""
+
+import random
+
+import numpy as np
+import pytest
+from helpers import box, rosenbrock, solve
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import NonlinearConstraint
+
+import ccray
+from ccray._backends.local import LocalBackend
+from ccray._engine.coordinator import Coordinator
+from ccray._engine.engine import Engine
+from ccray._engine.lagrangian import AugmentedLagrangian, first_lagrangian, next_multipliers
+from ccray._engine.ledger import Aim, Ledger, next_rate
+from ccray._engine.method import resolve_method
+from ccray._engine.record import Record
+from ccray._engine.state import first_state
+from ccray._engine.stopping import reason_to_stop
+from ccray._evaluation.setup import Setup
+from ccray._evaluation.turn import Context
+from ccray._evaluation.watch import Watch
+from ccray._model.constraints import Rows, parse_constraints
+from ccray._model.problem import definition_of
+
+
+@pytest.mark.parametrize("name", ["auto", "decc-rag"])
+def test_tasks_may_be_computed_and_committed_in_any_order(name):
+    problem = ccray.Problem(lambda x: sum(map(rosenbrock, x.reshape(4, 4))), box(16))
+    setup = Setup(definition_of(problem))
+    method = resolve_method(name, None, None, setup.problem)
+    coordinator = Coordinator(setup, method, 1, 9000, -np.inf, first_state(setup, method, 1, None, ()))
+    engine, backend, numbers = Engine(coordinator), LocalBackend(setup, Watch()), []
+    while reason_to_stop(coordinator, None) is None:
+        tasks = engine.issue()
+        assert tasks and not engine.issue()
+        numbers += [task.number for task in tasks]
+        for task in random.Random(len(numbers)).sample(tasks, len(tasks)):
+            engine.commit(task.number, *backend.run([task]))
+    assert numbers == list(range(len(numbers))) and len(numbers) > len(coordinator.state.history)
+    assert coordinator.state.record.x.tolist() == solve(problem, method=name, max_evals=9000).x.tolist()
+
+
+@pytest.mark.parametrize(
+    ("rate", "measured", "error", "converged", "expected"),
+    [
+        (np.inf, 2.0, 0, False, 2.0),
+        (1.0, 5.0, 0, False, 5.0),
+        (9.0, 4.0, 0, False, 6.0),
+        (1.0, 0.0, 0, False, 0.3),
+        (1.0, 0.0, 0, True, 0.01),
+        (1.0, 0.0, 31, False, 0.0),
+    ],
+)
+def test_a_rate_rises_at_once_and_falls_by_degrees(rate, measured, error, converged, expected):
+    assert next_rate(rate, measured, 100, error, converged=converged) == pytest.approx(expected)
+
+
+def ledger(rates, promise=0.0, proven=False):
+    """The last population is an explorer, and the first two share their variables."""
+    count = len(rates) + 1
+    explorer, nothing = np.arange(count) == count - 1, np.zeros(count, bool)
+    family = np.maximum(np.arange(count), 1)
+    numbers = np.array([*rates, 0.0]), promise * explorer, proven & explorer, np.zeros(count), np.zeros(count)
+    return Ledger(*numbers, explorer, family, ~nothing, nothing, trial_budget=500, scouting=False)
+
+
+@pytest.mark.parametrize(
+    ("book", "shares"),
+    [
+        (ledger([np.inf, 1.0]), [1, 0, 0]),
+        (ledger([1.0, 2.0], promise=9.0), [0.86, 0.06, 0.08]),
+        (ledger([1.0, 2.0], promise=9.0, proven=True), [0.14, 0.06, 0.8]),
+        (ledger([1.0, 20.0], promise=9.0, proven=True), [0.86, 0.06, 0.08]),
+        (ledger([0.0, 0.0]), [0, 0.15, 0.85]),
+    ],
+)
+def test_each_aim_gets_its_share_whatever_the_lengths_of_the_rounds(book, shares):
+    spent, able, rng = np.zeros(len(Aim)), np.ones(3, bool), np.random.default_rng(0)
+    for evals in rng.integers(10, 1000, 3000):
+        spent[book.aim(able)] += evals
+        book.charge(evals, able)
+    assert spent / spent.sum() == pytest.approx(shares, abs=2e-3)
+
+
+def test_a_family_shares_its_trend_and_trials_end():
+    book = ledger([1.0, 4.0, 4.0, np.inf])
+    book.note_turn(0, 1600.0, 100, 0.0, converged=False)
+    book.end_trials()
+    assert book.rate.tolist() == pytest.approx([16, 4 * 16**0.75, 4, np.inf, 0])
+    book.note_turn(2, 0.0, 500, 0.0, converged=True)
+    book.end_trials()
+    assert book.rate[2:4].tolist() == pytest.approx([0.04, 0])
+
+
+@given(st.floats(-9, 9), st.floats(0, 9), st.floats(0.1, 9))
+def test_the_multiplier_update_is_the_textbooks(value, multiplier, penalty):
+    given = [np.array([number]) for number in (value, multiplier, penalty)]
+    assert next_multipliers(*given, 0, 0) == pytest.approx(multiplier + penalty * value, abs=1e-12)
+    assert next_multipliers(*given, -np.inf, 0) == pytest.approx(max(0, multiplier + penalty * value), abs=1e-12)
+    assert next_multipliers(*given, 0, np.inf) == pytest.approx(min(0, multiplier + penalty * value), abs=1e-12)
+
+
+def lagrangian_at(outputs):
+    rows = Rows(parse_constraints(NonlinearConstraint(sum, -np.inf, [0, 0]), 1), [2], 0.0)
+    context = Context(np.zeros(1), np.array(outputs), [2])
+    return AugmentedLagrangian(rows, first_lagrangian(rows, np.array([1.0, 1.0, 2.0]), context, 1, 0))
+
+
+def end_period(lagrangian, x, outputs):
+    nfev = lagrangian.state.period_start + 100
+    lagrangian.note(nfev, 0.0)
+    return lagrangian.update(np.array([x]), np.array(outputs), Record(np.zeros(1), nfev=nfev))
+
+
+def test_multipliers_converge_to_the_true_ones():
+    """(x - 2)^2 under x - 1 <= 0, whose multiplier is 2, and under x - 5 <= 0, which has slack."""
+    lagrangian = lagrangian_at([0.0, 1.0, -3.0])
+    assert lagrangian.state.penalties.tolist() == [10, 2.5]
+    for _ in range(12):
+        multiplier, penalty = lagrangian.state.multipliers[0], lagrangian.state.penalties[0]
+        x = (4 - multiplier + penalty) / (2 + penalty)
+        outputs = [(x - 2) ** 2, x - 1, x - 5]
+        assert lagrangian.merit(outputs) == pytest.approx(
+            outputs[0] + penalty / 2 * (x - 1 + multiplier / penalty) ** 2
+        )
+        end_period(lagrangian, x, outputs)
+    assert lagrangian.state.multipliers == pytest.approx([2, 0], abs=1e-6)
+
+
+def test_a_penalty_grows_only_where_the_violation_stays():
+    lagrangian = lagrangian_at([0.0, 1.0, 1.0])
+    end_period(lagrangian, 0.5, [0.0, 0.9, 0.1])
+    assert lagrangian.state.penalties.tolist() == [30, 2.5]
+
+
+def test_a_period_that_strays_is_undone():
+    lagrangian = lagrangian_at([0.0, 1.0, 1.0])
+    x, outputs = end_period(lagrangian, 0.5, [-99.0, 50.0, 0.5])
+    assert (x.tolist(), outputs.tolist()) == ([0], [0, 1, 1])
+    assert lagrangian.state.penalties.tolist() == [100, 2.5] and not lagrangian.state.multipliers.any()
+
+
+@given(st.floats(allow_nan=True), st.floats(-9, 0), st.floats(0, 9))
+def test_the_violation_formula(value, low, high):
+    rows = Rows(parse_constraints(NonlinearConstraint(sum, [low, low], [high, low]), 1), [2], 0.5)
+    naive = [max(low - value, value - high, 0) - 0.5 * (low == high), abs(value - low) - 0.5]
+    expected = [np.inf] * 2 if np.isnan(value) else np.maximum(naive, 0).tolist()
+    assert rows.violations(np.full(2, value)).tolist() == expected
