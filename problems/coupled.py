@@ -20,7 +20,7 @@ from ccray.problems._bases import rosenbrock
 from ccray.problems._instances import Request, Suite, benchmark
 
 _HALF_WIDTH = 10.0
-_PRICE = 10.0  # each constraint's multiplier at the optimum
+_MULTIPLIER = 10.0  # each constraint's multiplier at the optimum
 _BLOCK = 30  # variables per term, where the term is a sum of smaller ones
 _ELLIPTIC, _PREFIXES, _ROSENBROCK, _RIPPLED_PREFIXES, _SQUARES, _TRIPLES, _PAIRS, _SLOPE = range(8)
 
@@ -110,7 +110,7 @@ def _build(request: Request) -> Problem:
     for output, (kind, variables) in enumerate(constraints, 1):
         slopes = np.zeros(dim)
         slopes[variables] = rng.uniform(0.5, 1.5, variables.size)
-        pull -= _PRICE * slopes
+        pull -= _MULTIPLIER * slopes
         rows += [(kind, run, slopes[run], output) for run in _runs(variables, _BLOCK)]
     rows += [(_SLOPE, run, pull[run], 0) for run in _runs(np.flatnonzero(pull), _BLOCK)]
 

@@ -1,4 +1,4 @@
-"""Subsolvers by name. A new one takes its file and one line here."""
+"""Subsolvers by name. A new one takes its file and a line here and in `ccray/__init__.py`."""
 
 import importlib
 from typing import Any

@@ -37,7 +37,8 @@ def test_a_run_keeps_its_best_point_count_and_history_and_goes_on(frozen, name, 
     assert more.fun <= old.fun and more.history.slice(0, old.nit).select(old.history.column_names).equals(old.history)
     assert more.fun < old.fun or old.fun < 7  # unless it was already deep in the valley
     if "turns" in old.history.column_names:  # the user's own state has come through
-        assert more.history["turns"][old.nit].as_py() > old.history["turns"][-1].as_py() > 1
+        before, after = (history["turns"].drop_null() for history in (old.history, more.history.slice(old.nit)))
+        assert after[0].as_py() > before[-1].as_py() > 1
 
 
 def test_a_benchmark_folder_takes_further_seeds(frozen, tmp_path):

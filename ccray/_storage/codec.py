@@ -5,6 +5,7 @@ a name from the file.
 """
 
 import dataclasses
+import importlib
 from typing import Any
 
 import numpy as np
@@ -71,10 +72,16 @@ def as_record(array: Any) -> Any:
     return array.view((np.record, array.dtype))
 
 
+def _register_all() -> None:
+    """Classes register as their modules load, and a run loads only those that it uses."""
+    importlib.import_module("ccray._engine.coordinator")
+    subsolvers.load_all()
+
+
 def build(tag: str, version: int, /, **fields: Any) -> Any:
     """Today's state for a stored one, as `versioned` describes. None if it has been given up."""
     if tag not in CLASSES:
-        subsolvers.load_all()
+        _register_all()
     kind: Any = CLASSES.get(tag)
     if kind is None or version > STAMPS[kind].version:
         raise NewerState(f"version {version} of the state {tag!r}")

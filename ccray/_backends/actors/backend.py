@@ -14,7 +14,7 @@ import ray
 from ray import cloudpickle
 
 from ccray._backends.actors import relay
-from ccray._backends.actors.dispatch import Dispatcher, Errand, count_attempt
+from ccray._backends.actors.dispatch import Call, Dispatcher, count_attempt
 from ccray._backends.actors.link import INLINE_BYTES
 from ccray._backends.actors.placement import Placement
 from ccray._backends.actors.pool import Pool, WorkersLost
@@ -85,7 +85,7 @@ class RayBackend:
 
         arguments, stored = ((*packed, context), None) if isinstance(context, Context) else (packed, context)
         home = next(iter(turns.values())).seed[-1] - 1
-        dispatcher.errands.append(Errand("turns", arguments, deliver, stored, home))
+        dispatcher.calls.append(Call("turns", arguments, deliver, stored, home))
         dispatcher.hand_out()
 
     def _relay(self, turns: list[Turn], shared: Any) -> list[Outcome | None]:

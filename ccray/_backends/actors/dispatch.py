@@ -22,7 +22,7 @@ _REMEMBERED_SECONDS = 0.2  # of work, in the estimate of an evaluation's cost
 
 
 @dataclass(eq=False)
-class Errand:
+class Call:
     name: str  # of the worker's method, which gets the seconds left and then the arguments
     arguments: tuple[Any, ...]
     deliver: Callable[[Any], None]
@@ -37,9 +37,9 @@ class Dispatcher:
     def __init__(self, pool: Pool, watch: Watch, step: int) -> None:
         """Pieces of a batch are multiples of `step` points."""
         self._pool, self._watch, self._step = pool, watch, step
-        self.errands: collections.deque[Errand] = collections.deque()
+        self.calls: collections.deque[Call] = collections.deque()
         self.batches: list[Batch] = []
-        self.running: set[Errand] = set()
+        self.running: set[Call] = set()
         self.feeding = 0  # turns whose batches are being spread
         self.cost = 0.0  # seconds per evaluation, lately
         self._seconds = self._evaluations = 0.0
@@ -58,26 +58,26 @@ class Dispatcher:
 
     def hand_out(self) -> None:
         idle = self._pool.idle()
-        while idle and (errand := self.errands.popleft() if self.errands else self._next_piece(len(idle))):
-            home = self._pool.actors[errand.home % len(self._pool.actors)]
+        while idle and (call := self.calls.popleft() if self.calls else self._next_piece(len(idle))):
+            home = self._pool.actors[call.home % len(self._pool.actors)]
             idle.remove(actor := home if home in idle else idle[0])
-            self._start(errand, actor)
+            self._start(call, actor)
 
-    def _start(self, errand: Errand, actor: Link) -> None:
+    def _start(self, call: Call, actor: Link) -> None:
         def deliver(reply: bytes) -> None:
-            self.running.discard(errand)
-            errand.deliver(pickle.loads(reply))
+            self.running.discard(call)
+            call.deliver(pickle.loads(reply))
 
         def retry() -> None:
-            self.running.discard(errand)
-            self.errands.appendleft(errand)
-            count_attempt(errand.attempts)
+            self.running.discard(call)
+            self.calls.appendleft(call)
+            count_attempt(call.attempts)
 
-        errand.attempts, errand.began = errand.attempts + 1, time.monotonic()
-        self.running.add(errand)
-        actor.ask(request(errand.name, self.seconds_left(), *errand.arguments), errand.stored, deliver, retry)
+        call.attempts, call.began = call.attempts + 1, time.monotonic()
+        self.running.add(call)
+        actor.ask(request(call.name, self.seconds_left(), *call.arguments), call.stored, deliver, retry)
 
-    def _next_piece(self, idle: int) -> Errand | None:
+    def _next_piece(self, idle: int) -> Call | None:
         self.batches = [batch for batch in self.batches if batch.sent < len(batch.points)]
         if not self.batches:
             return None
@@ -90,14 +90,14 @@ class Dispatcher:
             self.note(piece := unpack_piece(packed))
             batch.add(start, piece)
 
-        return Errand("measure", (self._pool.sizes, pack_points(points)), deliver, points=len(points))
+        return Call("measure", (self._pool.sizes, pack_points(points)), deliver, points=len(points))
 
     def _piece_size(self, idle: int) -> float:
         """So that the workers would finish together. While several turns feed them, pieces are shorter: a turn
         can then go on while others' points are still waiting, and no worker has to wait for the driver."""
         cost, now = max(self.cost, 1e-9), time.monotonic()
         waiting = sum(len(batch.points) - batch.sent for batch in self.batches)
-        unfinished = sum(max(errand.points - (now - errand.began) / cost, 0) for errand in self.running)
+        unfinished = sum(max(call.points - (now - call.began) / cost, 0) for call in self.running)
         level = (waiting + unfinished) / max(len(self._pool.ready()), 1)
         if self.feeding > 1:
             level = max(level / 2, _SHORT_PIECE / cost)

@@ -62,7 +62,7 @@ class Pool:
             self.pump()
 
     def prepare(self, sizes: list[int]) -> None:
-        """Has every actor compile as soon as the constraints' sizes are known, not inside its first errand."""
+        """Has every actor compile as soon as the constraints' sizes are known, not inside its first call."""
         if self.sizes is None:
             self.sizes = sizes
             self._call_on_idle_actors(request("prepare", sizes))

@@ -1,7 +1,4 @@
-"""The actor. It keeps the problem and its compiled code; populations travel with their turns.
-
-Numba is imported only inside methods, so that its thread count can be set first.
-"""
+"""The actor. It keeps the problem and its compiled code; populations travel with their turns."""
 
 import dataclasses
 import os
@@ -11,6 +8,7 @@ import time
 from concurrent.futures import Future
 from typing import Any
 
+import numba
 import ray
 
 from ccray._backends.actors import line
@@ -41,6 +39,7 @@ class Worker:
         """Returns an exception if the problem cannot be set up here; otherwise any invitation to its line."""
         os.environ.update(environment | ONE_THREAD)
         self._code_folder = code.install()
+        numba.config.reload_config()  # takes up the thread count
         from threadpoolctl import threadpool_limits
 
         from ccray._backends.local import LocalBackend
