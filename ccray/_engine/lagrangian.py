@@ -98,7 +98,7 @@ class AugmentedLagrangian:
         return np.array([self._low - shift, self._high - shift, self.state.penalties / 2])
 
     def merit(self, outputs: Array) -> float:
-        return merit_key(outputs, self._rows.limits(self.table()), True)[1]
+        return merit_key(np.array(outputs), self._rows.limits(self.table()), True)[1]
 
     def note(self, nfev: int, gained: float) -> None:
         self.state.gains.append((nfev, gained if np.isfinite(gained) else 0.0))

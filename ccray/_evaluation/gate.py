@@ -26,7 +26,7 @@ from ccray._model.inputs import as_number
 from ccray._model.state import copied
 from ccray._model.terms import read_only
 from ccray._numerics import jit
-from ccray._numerics.native import Pinned
+from ccray._numerics.native import Pinned, fields_view
 from ccray._numerics.types import Array
 
 _POLL_SECONDS = 0.05  # how soon a stop is noticed
@@ -47,7 +47,7 @@ class Gate:
         self._layout = Layout(problem, rows, source)
         self._memory = memory = self._layout.allocate()
         self._pinned = Pinned(memory, cache=True)
-        self._status = memory.status[0]
+        self._status = fields_view(memory.status)
         self._callback = ctypes.CFUNCTYPE(_WORD, _WORD)(self._serve)
         self._status.callback = _address(self._callback)
         if self._status.terms and not self._layout.term:
@@ -127,7 +127,7 @@ class Gate:
             memory.limits[FLOOR:] = context.lagrangian
         status.augmented, status.target = context.lagrangian is not None, turn.target
         status.nans = status.traced = status.batches = 0
-        start = self.key(self.outputs)
+        start = merit_key(self.outputs, memory.limits, status.augmented)
         self.value = start[1]
         memory.keys[:] = start, WORST
         memory.kept[LEADER], memory.kept[BEST] = self.outputs, np.nan

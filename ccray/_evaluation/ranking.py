@@ -61,7 +61,7 @@ def _keys(outputs: Array, limits: Array, augmented: bool) -> tuple[float, float,
 
 
 def merit_key(outputs: Array, limits: Array, augmented: bool) -> Key:
-    return _keys(np.array(outputs, float), limits, augmented)[:2]
+    return _keys(outputs, limits, augmented)[:2]
 
 
 def result_key(outputs: Array, limits: Array) -> Key:

@@ -16,6 +16,7 @@ class Stamp(NamedTuple):
 
 STAMPS: dict[type, Stamp] = {}
 CLASSES: dict[str, type] = {}
+_IMMUTABLE = {type(None), bool, int, float, str, np.float64}
 
 
 def versioned(tag: str, version: int, *, restart_before: int = 0) -> Callable[[type[T]], type[T]]:
@@ -38,6 +39,8 @@ def fields_of(state: Any) -> dict[str, Any]:
 
 def copied(state: Any) -> Any:
     """A copy that shares no array or container with `state`. It is several times quicker than `deepcopy`."""
+    if type(state) in _IMMUTABLE:
+        return state
     if isinstance(state, np.ndarray):
         return state.copy()
     if isinstance(state, tuple):

@@ -124,3 +124,8 @@ def loader(kind: Any) -> Any:
         return kind(types.int64), generate
 
     return load
+
+
+def fields_view(record: Array) -> Any:
+    """A one-record array's fields as attributes, which are many times quicker to reach than NumPy's."""
+    return np.ctypeslib.as_ctypes_type(record.dtype).from_buffer(record)
