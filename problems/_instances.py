@@ -20,6 +20,7 @@ class Request(NamedTuple):
     dim: int | None
     data: Path | None
     instance: int
+    exact: bool = False  # without the error that the problem has by nature
 
     def rng(self) -> np.random.Generator:
         return np.random.default_rng([zlib.crc32(self.name.encode()), self.instance])

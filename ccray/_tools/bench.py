@@ -14,10 +14,11 @@ from ccray.problems import _registry
 
 
 def make_cases(spec: str, request: Json, max_evals: float | None, stop_within: float | None) -> list[Case]:
-    family, _, chosen = spec.lower().partition(":")
+    spec, at, form = spec.lower().partition("@")
+    family, _, chosen = spec.partition(":")
     suite, cases = _registry.suite(family), []
     for name in [f"{family}:{function}" for function in chosen.split(",")] if chosen else _registry.members(family):
-        problem = _registry.get(name, **request)
+        problem = _registry.get(name + at + form, **request)
         budget = suite.budget(problem.dim) if max_evals is None else whole_number("--max-evals", max_evals)
         # The competition's own milestones, as far as the budget reaches.
         usual = (round(share * suite.budget(problem.dim)) for share in suite.milestones)
