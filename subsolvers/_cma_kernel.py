@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccray._evaluation.calls import ROUNDING, Box, evaluate, is_open
+from ccray._evaluation.calls import Box, error_at, evaluate, is_open
+from ccray._model.accuracy import Error
 from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel
 from ccray._numerics.stream import fill_normal
@@ -142,7 +143,7 @@ def _factorise(run: Run, column: Array) -> None:
 
 
 @helper
-def _check_progress(run: Run, merits: Array, order: Array) -> None:
+def _check_progress(run: Run, error: Error, merits: Array, order: Array) -> None:
     """Ends the run once its samples are flat, hopeless, degenerate or no longer improving."""
     s, dim = run.scalars[0], run.mean.size
     best, median = merits[order[0]], merits[order[order.size // 2]]
@@ -155,7 +156,7 @@ def _check_progress(run: Run, merits: Array, order: Array) -> None:
         s.best_median, s.patience = median, 0
     whole = merits[order[-1 - order.size // 4]] - best
     hopeless = s.restarting and dim * whole < 1e-5 * (best - s.incumbent)
-    s.flat = s.flat + 1 if hopeless or not whole > 4 * ROUNDING * abs(best) else 0
+    s.flat = s.flat + 1 if hopeless or not whole > 4 * error_at(error, best) else 0
     widest = 0.0
     step = 1 if s.diagonal else run.factor.size // dim + 1
     for j in range(dim):
@@ -167,12 +168,14 @@ def _check_progress(run: Run, merits: Array, order: Array) -> None:
 
 
 @kernel
-def generations(handle: Array, box: Box, run: Run, calibrate: bool) -> None:
+def generations(handle: Array, box: Box, error: Error, flat: Error, run: Run, calibrate: bool, medians: Array) -> int:
+    """Samples within `flat` of one another are equal. Given room for `medians`, it stops when that is full, and
+    returns how many generations it has noted there."""
     s, dim, count = run.scalars[0], run.mean.size, run.weights.size
     stride = (dim + TILE - 1) // TILE * TILE
     z, y, points = np.empty((count, dim)), np.zeros((count + 1, stride)), np.empty((count, dim))
     merits, order, work = np.empty(count), np.empty(count, np.int64), np.empty(2 * count + 2 + TILE + dim)
-    passes = 0
+    passes = noted = 0
     while calibrate and is_open(handle):
         # Shrinks sigma until, over mirrored pairs, the slope at the mean matters as much as the curvature.
         for k in range(4):
@@ -182,7 +185,7 @@ def generations(handle: Array, box: Box, run: Run, calibrate: bool) -> None:
         evaluate(handle, points, merits[:4])
         slope = abs(merits[0] - merits[1]) + abs(merits[2] - merits[3])
         curvature = merits[0] + merits[1] + merits[2] + merits[3] - 4 * s.incumbent
-        passes = passes + 1 if curvature <= 3 * slope + 16 * ROUNDING * abs(s.incumbent) < np.inf else 0
+        passes = passes + 1 if curvature <= 3 * slope + 16 * error_at(error, s.incumbent) < np.inf else 0
         calibrate = s.sigma > 1e-17 and passes < 3  # one pass may be luck
         s.sigma /= 1 if passes else 2.5
     while is_open(handle) and not s.ended:
@@ -194,4 +197,18 @@ def generations(handle: Array, box: Box, run: Run, calibrate: bool) -> None:
         _update_covariance(run, z, y, order, _move_mean(run, box, z, y, order), work)
         if not s.diagonal and s.generation % s.factor_period == 0:
             _factorise(run, work)
-        _check_progress(run, merits, order)
+        _check_progress(run, flat, merits, order)
+        if noted < medians.size:
+            medians[noted] = s.median
+            noted += 1
+            if noted == medians.size:
+                break
+    return noted
+
+
+@kernel
+def folded_mean(box: Box, mean: Array) -> Array:
+    point = np.empty(mean.size)
+    for j in range(mean.size):
+        point[j] = _fold(mean[j], box.lower[j], box.upper[j], box.scale[j])
+    return point

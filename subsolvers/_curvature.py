@@ -7,7 +7,7 @@ the others, and where small ripples are mild.
 
 import numpy as np
 
-from ccray._evaluation.derivatives import dense_bends
+from ccray._evaluation.derivatives import dense_bends, second_width
 from ccray._evaluation.job import Gate
 from ccray._numerics.types import Array
 
@@ -28,7 +28,7 @@ def far_point(gate: Gate, rng: np.random.Generator) -> Array:
 
 def inverse_hessian(gate: Gate, x: Array, merit: float) -> Array | None:
     """In step scales, with absolute eigenvalues, the largest being 1. None if not worth having."""
-    dim, hessian = x.size, dense_bends(gate, x, merit, _WIDTH)
+    dim, hessian = x.size, dense_bends(gate, x, merit, second_width(gate, merit, _WIDTH))
     if not np.isfinite(hessian).all() or not hessian.any():
         return None
     values, vectors = np.linalg.eigh(hessian / abs(hessian).max())

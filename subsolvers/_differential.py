@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccray._evaluation.calls import ROUNDING
 from ccray._evaluation.job import Gate
+from ccray._model.accuracy import ROUNDING
 from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, lean_kernel
 from ccray._numerics.stream import below, reserve, shuffle_front, uniform, uniform_at

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ccray._evaluation.derivatives import Quadratic, finite, sparse_quadratic
+from ccray._evaluation.derivatives import Quadratic, finite, second_width, sparse_quadratic
 from ccray._evaluation.job import Capabilities, Gate
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
@@ -47,8 +47,9 @@ class Newton(Subsolver):
     def evolve(self, state: NewtonState, gate: Gate) -> None:
         x, outputs, merit = gate.x, gate.outputs, gate.value
         while gate.open and merit < np.inf:
+            width = second_width(gate, merit, _WIDTH)
             with np.errstate(all="ignore"):
-                model = sparse_quadratic(gate, x, _multipliers(gate, outputs[1:]), self.pairs, _WIDTH)
+                model = sparse_quadratic(gate, x, _multipliers(gate, outputs[1:]), self.pairs, width)
                 points, dampings = _trial_points(gate, model, x, outputs[1:], state.damping)
             results = gate.measure(points)
             merits = [gate.key(result)[1] for result in results]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ccray._evaluation.job import Capabilities, Gate, Job, Report
+from ccray._model.accuracy import Accuracy
 from ccray._model.settings import Settings
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
@@ -45,6 +46,14 @@ class Subsolver(Settings, Job):
 
     def turn_report(self, state: Any, gate: Gate) -> Report:
         return Report(converged=gate.open, columns=self.report(state))
+
+    def suited_to(self, accuracy: Accuracy) -> "Subsolver":
+        """What takes its place on a model with this error."""
+        return self
+
+    def noise_free_estimate(self, state: Any, gate: Gate) -> Array | None:
+        """Under random noise, a better guess at the optimum than its luckiest sample, if it has one."""
+        return None
 
     def export_population(self, state: Any) -> Array | None:
         return state.get("population") if isinstance(state, dict) else getattr(state, "population", None)

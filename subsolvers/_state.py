@@ -15,5 +15,13 @@ def scalars(**fields: float) -> Array:
     return np.array([tuple(fields.values())], (np.record, kinds))
 
 
+def window(gate: Gate) -> tuple[Array, Array]:
+    """The box to draw points from: the bounds, or where those are far wider, a step scale round the context."""
+    wide = gate.scale < gate.upper - gate.lower
+    lower, upper = np.maximum(gate.lower, gate.x - gate.scale / 2), np.minimum(gate.upper, gate.x + gate.scale / 2)
+    return np.where(wide, lower, gate.lower), np.where(wide, upper, gate.upper)
+
+
 def random_points(gate: Gate, rng: np.random.Generator, count: int) -> Array:
-    return gate.lower + rng.random((count, gate.lower.size)) * (gate.upper - gate.lower)
+    lower, upper = window(gate)
+    return lower + rng.random((count, lower.size)) * (upper - lower)

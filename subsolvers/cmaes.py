@@ -1,22 +1,24 @@
 """Active CMA-ES with restarts of growing population (Auger and Hansen's IPOP scheme)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ccray._evaluation.calls import ROUNDING, Box
+from ccray._evaluation.calls import Box
 from ccray._evaluation.job import Gate, Report
+from ccray._model.accuracy import ROUNDING, Error
 from ccray._model.state import versioned
 from ccray._numerics.stream import new_stream
 from ccray._numerics.types import Array
 from ccray._numerics.vectors import padded
-from ccray.subsolvers import _curvature
-from ccray.subsolvers._cma_kernel import MARGIN, Run, generations
+from ccray.subsolvers import _curvature, _noise
+from ccray.subsolvers._cma_kernel import MARGIN, Run, folded_mean, generations
 from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._state import random_points, scalars
 
 _WAITING, _DUE, _DONE = range(3)
+_NO_MEDIANS = np.zeros(0)
 _LAG = 30  # spreads of its samples by which a local search may trail the context before it follows
 _PATIENCE = 6  # and turns for which it may gain nothing
 _SAMPLE_NUMBERS = 400_000  # restarts stop growing when a generation would hold more
@@ -26,7 +28,7 @@ def default_population(dim: int) -> int:
     return 4 + int(3 * math.log(dim))
 
 
-@versioned("cma-es", 1)
+@versioned("cma-es", 2)
 @dataclass
 class CMAState:
     run: Run
@@ -38,6 +40,7 @@ class CMAState:
     won: float = 0.0  # by this run
     multimodal: bool = False  # whether a run has ended clearly above the incumbent
     promise: float = 0.0  # what another run may gain
+    medians: Array = field(default_factory=lambda: np.zeros(0))  # of the latest generations, under random noise
 
 
 @dataclass(frozen=True)
@@ -71,31 +74,89 @@ class CMAES(Subsolver):
     def start(self, gate: Gate, rng: np.random.Generator) -> CMAState:
         run = self._new_run(gate, gate.x, self._first_population(gate.x.size), new_stream(rng))
         dim = gate.x.size
-        shapeable = not self.restarts and 4 <= dim <= self.full_up_to and _curvature.cost(dim) < gate.budget / 100
+        shapeable = (
+            gate.error.at(gate.value) <= 1e-4 * abs(gate.value)
+            and not self.restarts
+            and 4 <= dim <= self.full_up_to
+            and _curvature.cost(dim) < gate.budget / 100
+        )
         return CMAState(run, level=gate.value, shaping=_WAITING if shapeable else _DONE)
 
     def evolve(self, state: CMAState, gate: Gate) -> None:
+        follow = (
+            self._should_follow(state, gate) if gate.accuracy.repeats else self._should_follow_in_noise(state, gate)
+        )
+        if state.shaping != _DONE:
+            follow |= self._shape(state, gate)
+        if follow:
+            self._follow(state, gate)
+        state.run.scalars[0].incumbent = gate.value
+        self._take_generations(state, gate, calibrate=follow and gate.value < math.inf)
+        state.left, state.level = gate.leader()
+        state.won += gate.value - state.level
+        state.fruitless = 0 if follow or state.level < gate.value else state.fruitless + 1
+        s = state.run.scalars[0]
+        if self.restarts and s.ended:
+            self._restart(state, gate)
+        elif self.restarts and not state.runs:
+            state.promise = float(s.first_spread)
+
+    def _should_follow(self, state: CMAState, gate: Gate) -> bool:
+        """Brings the run's merits up to date with the context, and says whether a local search should go there."""
         s = state.run.scalars[0]
         disturbed = state.left is not None and (state.left != gate.x).any()
         # What other groups have gained since the last turn, as opposed to what others did to this group.
         shift = (gate.value if state.left is None or not disturbed else gate.evaluate(state.left)[0]) - state.level
         if math.isfinite(shift):
             s.run_best, s.best_median, s.median = s.run_best + shift, s.best_median + shift, s.median + shift
-        s.incumbent = gate.value
         lagging = disturbed and not s.median - gate.value < _LAG * s.spread
-        follow = not self.restarts and bool(s.ended or lagging or state.fruitless >= _PATIENCE or state.left is None)
-        if state.shaping != _DONE:
-            follow |= self._shape(state, gate)
-        if follow:
-            self._follow(state, gate)
-        generations(gate.handle, Box(gate.lower, gate.upper, gate.scale), state.run, follow and gate.value < math.inf)
-        state.left, state.level = gate.leader()
-        state.won += gate.value - state.level
-        state.fruitless = 0 if follow or state.level < gate.value else state.fruitless + 1
-        if self.restarts and s.ended:
-            self._restart(state, gate)
-        elif self.restarts and not state.runs:
-            state.promise = float(s.first_spread)
+        return not self.restarts and bool(s.ended or lagging or state.fruitless >= _PATIENCE or state.left is None)
+
+    def _should_follow_in_noise(self, state: CMAState, gate: Gate) -> bool:
+        """Single samples say nothing here, so it follows only a context that is clearly better than its mean."""
+        if self.restarts or state.left is None or state.run.scalars[0].ended:
+            return not self.restarts
+        merits = gate.evaluate(np.tile(self.noise_free_estimate(state, gate), (5, 1)))
+        margin = 3 * gate.error.at(gate.value) + state.run.scalars[0].spread
+        return bool(np.median(merits) > gate.value + margin)
+
+    def _take_generations(self, state: CMAState, gate: Gate, *, calibrate: bool) -> None:
+        box = Box(gate.lower, gate.upper, gate.scale)
+        if gate.accuracy.repeats:
+            flat = Error(gate.error.absolute / 4, max(gate.error.relative / 4, ROUNDING))
+            generations(gate.handle, box, gate.error, flat, state.run, calibrate, _NO_MEDIANS)
+            return
+        window = _noise.window(gate.x.size)
+        while gate.open and not state.run.scalars[0].ended:
+            room = np.empty(window - state.medians.size)
+            noted = generations(gate.handle, box, gate.error, Error(), state.run, calibrate, room)
+            state.medians, calibrate = np.append(state.medians, room[:noted]), False
+            if state.medians.size == window:
+                self._widen_if_blind(state, gate)
+
+    def _widen_if_blind(self, state: CMAState, gate: Gate) -> None:
+        """Doubles the population when noise hides the differences between samples (Hellwig and Beyer's rule)."""
+        old, s = state.run, state.run.scalars[0]
+        medians, state.medians = state.medians, np.zeros(0)
+        noise = gate.error.at(float(np.median(medians)))
+        if not _noise.is_blind(medians, s.spread, noise):
+            return
+        size = max(old.weights.size, min(2 * old.weights.size, self._affordable(gate)))
+        state.run = new = self._new_run(gate, gate.x, size, old.stream)
+        for name in ("mean", "covariance", "factor"):
+            getattr(new, name)[:] = getattr(old, name)
+        new.scalars[0].sigma = s.sigma * _noise.WIDENING
+        new.scalars[0].incumbent, new.scalars[0].first_spread = s.incumbent, s.first_spread
+        new.scalars[0].generation = 1
+
+    @staticmethod
+    def _affordable(gate: Gate) -> int:
+        """The largest population that fits in memory, and leaves enough generations."""
+        dim = gate.x.size
+        return int(min(_SAMPLE_NUMBERS // dim, 50 * dim, gate.budget * (1 - gate.progress) / 400))
+
+    def noise_free_estimate(self, state: CMAState, gate: Gate) -> Array:
+        return folded_mean(Box(gate.lower, gate.upper, gate.scale), state.run.mean)
 
     def turn_report(self, state: CMAState, gate: Gate) -> Report:
         return Report(gate.open, state.promise, state.multimodal, self.report(state))
@@ -133,20 +194,20 @@ class CMAES(Subsolver):
         run, s = state.run, state.run.scalars[0]
         size, dim = run.weights.size, gate.x.size
         behind = float(s.run_best) - state.level
-        unresolved = 1e3 * dim * max(float(s.spread), ROUNDING * abs(state.level))
+        unresolved = 1e3 * dim * max(float(s.spread), gate.error.at(state.level))
         state.multimodal = bool(state.multimodal or behind > unresolved)
         gap = max(behind, state.won)
         gap = min(gap, float(s.first_spread)) if math.isfinite(gap) else 0.0
         state.promise = max(gap, state.promise / 4) if state.runs else gap
         state.runs, state.won = state.runs + 1, 0.0
-        affordable = min(_SAMPLE_NUMBERS // dim, 50 * dim, gate.budget * (1 - gate.progress) / 400)
+        state.medians = np.zeros(0)
         rng = np.random.default_rng(run.stream)
         if state.runs % 2 == 0:
             # Every other run searches round the incumbent, at some smaller scale.
             state.run = self._new_run(gate, gate.leader()[0], size, new_stream(rng))
             state.run.scalars[0].sigma *= 10 ** rng.uniform(-1.3, -0.3)
         else:
-            size = int(max(size, min(size * self.growth, affordable)))
+            size = int(max(size, min(size * self.growth, self._affordable(gate))))
             state.run = self._new_run(gate, random_points(gate, rng, 1)[0], size, new_stream(rng))
 
     def _new_run(self, gate: Gate, x: Array, size: int, stream: Array) -> Run:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccray._evaluation.calls import ROUNDING, Box, evaluate, is_open, probe
+from ccray._evaluation.calls import Box, error_at, evaluate, is_open, probe
 from ccray._evaluation.derivatives import Probes
 from ccray._evaluation.job import Gate
+from ccray._model.accuracy import ROUNDING, Error
 from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel
 from ccray._numerics.stream import new_stream, shuffle_front, uniform
@@ -58,11 +59,11 @@ class CoordinateSearch(Subsolver):
 
     def evolve(self, state: CoordinateState, gate: Gate) -> None:
         state.scalars[0].value = gate.value
-        _evolve(gate.handle, Box(gate.lower, gate.upper, gate.scale), gate.x.copy(), state)
+        _evolve(gate.handle, Box(gate.lower, gate.upper, gate.scale), gate.error, gate.x.copy(), state)
 
 
 @kernel
-def _evolve(handle: Array, box: Box, x: Array, a: CoordinateState) -> None:
+def _evolve(handle: Array, box: Box, error: Error, x: Array, a: CoordinateState) -> None:
     s, room = a.scalars[0], _LARGEST_BLOCK * (3 + _MOST_HOPS)
     p = Probes(np.empty(room, np.int64), np.empty(room), np.empty(room))
     moves, merits, order = (np.empty(_LARGEST_BLOCK), np.empty(_LARGEST_BLOCK), np.empty(_LARGEST_BLOCK, np.int64))
@@ -73,7 +74,7 @@ def _evolve(handle: Array, box: Box, x: Array, a: CoordinateState) -> None:
         block = a.order[s.cursor : s.cursor + s.block]
         s.cursor = (s.cursor + block.size) % x.size
         extra = _probe_block(handle, box, x, a, block, p)
-        improving = _choose_moves(box, x, a, block, p, extra, moves, merits)
+        improving = _choose_moves(box, 4 * error_at(error, s.value), x, a, block, p, extra, moves, merits)
         if improving:
             rank(merits[: block.size], order)
             kept = _combine(handle, x, a, block, moves, merits, order[:improving], combinations, p.merits)
@@ -124,11 +125,18 @@ def _probe_block(handle: Array, box: Box, x: Array, a: CoordinateState, block: A
 
 @helper
 def _choose_moves(
-    box: Box, x: Array, a: CoordinateState, block: Array, p: Probes, extra: int, moves: Array, merits: Array
+    box: Box,
+    noise: float,
+    x: Array,
+    a: CoordinateState,
+    block: Array,
+    p: Probes,
+    extra: int,
+    moves: Array,
+    merits: Array,
 ) -> int:
     """Takes each variable's best probe and adapts its step. Returns how many variables can improve."""
     s, improving, by_steps, by_hops = a.scalars[0], 0, 0.0, 0.0
-    noise = 4 * ROUNDING * abs(s.value)
     for i in range(block.size):
         j, vertex = block[i], 2 * block.size + extra * i
         side = 2 * i + (p.merits[2 * i + 1] < p.merits[2 * i])

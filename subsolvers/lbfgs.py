@@ -11,19 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccray._evaluation.calls import LIMIT, ROUNDING, SPENT, Box, evaluate, is_open
+from ccray._evaluation.calls import LIMIT, SPENT, Box, error_at, evaluate, is_open
 from ccray._evaluation.derivatives import Probes, merit_gradient
 from ccray._evaluation.job import Gate
+from ccray._model.accuracy import ROUNDING, Accuracy, Error
 from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel
 from ccray._numerics.types import Array
 from ccray._numerics.vectors import add_scaled, clip, copy, dot
+from ccray.subsolvers._inexact_lbfgs import InexactLBFGS
 from ccray.subsolvers._protocol import Subsolver
+from ccray.subsolvers._quasi_newton import SHORT_MARGIN, SHORT_MEMORY, held, memory_for
 from ccray.subsolvers._state import scalars
 
-_MEMORY_NUMBERS = 400_000
-_SHORT_MEMORY = 5
-_SHORT_MARGIN = 1.2  # by which its step must gain more, since the long memory's steps also pay off later
 _CENTRAL_SPELL = 30  # iterations on central differences after forward ones have failed
 _WIDENINGS = (1.0, 100.0, 0.01, 1e4)  # tried in turn when even central differences give no descent
 
@@ -47,12 +47,15 @@ class LBFGS(Subsolver):
     def __post_init__(self) -> None:
         self._whole("memory")
 
+    def suited_to(self, accuracy: Accuracy) -> Subsolver:
+        return InexactLBFGS(self.memory) if accuracy.inexact else self
+
     def turn_evals(self, dim: int, wanted: int, state: LBFGSState | None) -> int:
         return max(wanted, dim + 20)
 
     def start(self, gate: Gate, rng: np.random.Generator) -> LBFGSState:
         dim = gate.x.size
-        rows = 1 + min(self.memory, 2 * dim + 4, max(5, _MEMORY_NUMBERS // dim))
+        rows = 1 + memory_for(self.memory, dim)
         numbers = scalars(value=0.0, curvature=0.0, count=0, head=0, pending=0, central=0, widening=0)
         steps, changes = np.zeros((2, rows, dim))
         return LBFGSState(gate.x.copy(), np.zeros(dim), steps, changes, np.zeros(rows), numbers)
@@ -65,30 +68,30 @@ class LBFGS(Subsolver):
     def descend(self, state: LBFGSState, gate: Gate, x: Array, merit: float) -> bool:
         """Goes on from x until the turn ends or no descent is found; says whether it was the latter."""
         state.x[:], state.scalars[0].value = x, merit
-        return bool(_descend(gate.handle, Box(gate.lower, gate.upper, gate.scale), state))
+        return bool(_descend(gate.handle, Box(gate.lower, gate.upper, gate.scale), gate.error, state))
 
 
 @kernel
-def _descend(handle: Array, box: Box, a: LBFGSState) -> bool:
+def _descend(handle: Array, box: Box, error: Error, a: LBFGSState) -> bool:
     s, dim = a.scalars[0], a.x.size
     room = Probes(np.empty(2 * dim, np.int64), np.empty(2 * dim), np.empty(2 * dim))
     direction, trial, reached, factors = (np.empty(dim), np.empty(dim), np.empty(dim), np.empty(a.steps.shape[0]))
     while is_open(handle):
         copy(a.gradient, a.changes[s.head])
-        merit_gradient(handle, box, a.x, s.value, _difference_width(a), s.central > 0, room, a.gradient)
+        merit_gradient(handle, box, a.x, s.value, _difference_width(a, error), s.central > 0, room, a.gradient)
         if handle[SPENT] >= handle[LIMIT]:
             s.pending = 0
             break
         if s.pending:
             _remember(a, box)
         length, best = 0.0, s.value
-        for depth in (s.count, _SHORT_MEMORY):
+        for depth in (s.count, SHORT_MEMORY):
             slope = _choose_direction(a, box, depth, direction, factors)
             found, merit = _search_line(handle, box, a, direction, slope, trial, room.merits[:1])
-            if s.value - merit > _SHORT_MARGIN * (s.value - best):
+            if s.value - merit > SHORT_MARGIN * (s.value - best):
                 length, best = found, merit
                 _project(a.x, direction, length, box, reached)
-            if s.count <= _SHORT_MEMORY:
+            if s.count <= SHORT_MEMORY:
                 break
         for j in range(dim if length else 0):
             a.steps[s.head, j], a.x[j] = (reached[j] - a.x[j]) / box.scale[j], reached[j]
@@ -107,16 +110,14 @@ def _descend(handle: Array, box: Box, a: LBFGSState) -> bool:
 
 
 @helper
-def _difference_width(a: LBFGSState) -> float:
-    """It balances rounding in the merit against the curvature seen so far."""
+def _difference_width(a: LBFGSState, error: Error) -> float:
+    """It balances the merit's error against the curvature seen so far."""
     s = a.scalars[0]
-    width = 2 * math.sqrt(ROUNDING * abs(s.value) / s.curvature) if s.curvature else 1e-8
+    width = 2 * math.sqrt(error_at(error, s.value) / s.curvature) if s.curvature else max(1e-8, error.relative)
     return clip(width * _WIDENINGS[s.widening] * (30 if s.central else 1), 1e-19, 1e-3)
 
 
-@inline
-def _is_held(x: float, slope: float, low: float, high: float) -> bool:
-    return (x <= low and slope > 0) or (x >= high and slope < 0)
+_is_held = inline(held)
 
 
 @helper
@@ -124,8 +125,8 @@ def _remember(a: LBFGSState, box: Box) -> None:
     s = a.scalars[0]
     step, change = a.steps[s.head], a.changes[s.head]
     for j in range(step.size):
-        held = step[j] == 0 and _is_held(a.x[j], a.gradient[j], box.lower[j], box.upper[j])
-        change[j] = 0.0 if held else a.gradient[j] - change[j]
+        fixed = step[j] == 0 and _is_held(a.x[j], a.gradient[j], box.lower[j], box.upper[j])
+        change[j] = 0.0 if fixed else a.gradient[j] - change[j]
     product, square = dot(step, change), dot(change, change)
     if product > 1e-10 * math.sqrt(square) * math.sqrt(dot(step, step)) and product > 1e-300:
         a.inverse_products[s.head], s.curvature = 1 / product, square / product

@@ -1,7 +1,7 @@
 """Finds a problem's groups without minimising it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -30,17 +30,19 @@ def decompose(
     max_evals: float | None = None,
     seed: int | np.random.Generator | None = None,
     workers: int | str = "auto",
+    *,
+    noise: float | Literal["auto"] = "auto",
 ) -> Decomposition:
     """Finds which variables interact, in the objective or in a constraint.
 
     The result has `groups` (disjoint index arrays), `separable` (the variables that interact with none),
     `nfev` and `seed`. Overlapping structure of over 200 variables is cut into several groups; `components`
     holds it uncut. `verified` is false where nothing was learned: with a grouping that does not test for
-    independence, a declared one, a noisy function, or too few evaluations.
+    independence, a declared one, an error that hides the variables' effects, or too few evaluations.
     """
     problem = make_problem(fun, bounds, (), constraints, False, None)
     budget = _NO_LIMIT if max_evals is None else whole_number("max_evals", max_evals)
-    plan = Plan(make_setup(problem), decomposition(grouping, problem), budget=budget, seed=make_seed(seed))
+    plan = Plan(make_setup(problem, noise=noise), decomposition(grouping, problem), budget=budget, seed=make_seed(seed))
     watch = Watch()
     backend = Workers(plan.setup, parse_workers(workers, None), None, watch, likely_evals=_USUAL_EVALS * problem.dim)
     driver = Driver(plan, watch)

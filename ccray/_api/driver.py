@@ -68,12 +68,14 @@ class Plan(NamedTuple):
             seed=self.seed,
             max_evals=self.budget,
             target=self.target,
+            noise="auto" if self.setup.noise is None else self.setup.noise,
         )
 
 
 class Driver:
     def __init__(self, plan: Plan, watch: Watch, folder: RunFolder | None = None, *, resume: bool = False) -> None:
         self._problem, self._watch, self._folder = plan.setup.problem, watch, folder
+        self._noise = plan.setup.noise
         self._settings = settings = plan.settings()
         self._fingerprints = [identity.fingerprint(self._problem)] if folder else []
         stored = resuming.stored_run(folder, settings, plan.method, resume) if folder else None
@@ -98,7 +100,7 @@ class Driver:
             stack.callback(backend.close)
             stack.enter_context(one_thread(function for function, _ in self._problem.functions()))
             if self._model_changed:
-                resuming.verify_best_point(backend, state.record, self._problem.name)
+                resuming.verify_best_point(backend, state.record, self.coordinator.accuracy, self._problem.name)
             if progress:
                 self._progress = Progress(self.coordinator.budget, state.evaluated.nfev, self._watch.deadline)
                 stack.callback(self._progress.close)
@@ -164,7 +166,7 @@ class Driver:
     def _result(self, status: Status) -> Result:
         settings, seconds = self._settings, time.monotonic() - self._began
         named = {"seed": settings.seed, "problem": settings.problem, "method": settings.method}
-        return final_result(self.coordinator, status, seconds=seconds, **named)
+        return final_result(self.coordinator, status, self._noise, seconds=seconds, **named)
 
     def _save(self, status: Status) -> Result | None:
         """Returns the result that it saved. A failure to save must not end the run or lose its result."""

@@ -13,6 +13,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
     path = as_path("folder", folder)
     result = Result(read_json(path, RESULT))
     del result.format
+    result.noise = float(result.get("noise", "nan"))  # the first release did not measure it
     result.update(fun=float(result.fun), maxcv=float(result.maxcv), history=read_table(path / HISTORY))
     best = read_table(path / BEST)
     result.update(x=best["x"].to_numpy().copy(), separable=np.flatnonzero(best["separable"].to_numpy()))

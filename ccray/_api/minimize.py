@@ -8,7 +8,7 @@ import math
 import os
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,6 +52,8 @@ def minimize(
     eval_timeout: float | None = None,
     callback: Callable[..., Any] | None = None,
     progress: bool | None = None,
+    *,
+    noise: float | Literal["auto"] = "auto",
 ) -> Result:
     """Minimises a black-box function over a box, and returns a scipy `OptimizeResult`.
 
@@ -78,11 +80,13 @@ def minimize(
         eval_timeout: Seconds after which an evaluation is killed and its point ranks last.
         callback: Called once a round with the best result so far. `StopIteration` stops the run.
         progress: By default on in a terminal or a notebook.
+        noise: The standard deviation of the objective's error in one evaluation. "auto" measures it, and 0
+            promises exact values.
     """
     deadline = time.monotonic() + (seconds("max_time", max_time) or math.inf)
     problem = make_problem(fun, bounds, args, constraints, batch, x0)
     plan = Plan(
-        setup=make_setup(problem, eq_tol, on_error, eval_timeout),
+        setup=make_setup(problem, eq_tol, on_error, eval_timeout, noise),
         method=resolve_method(method, grouping, subsolver, problem),
         x0=None if x0 is None else parse_start(x0, problem.space.lower, problem.space.upper),
         budget=None if max_evals is None else whole_number("max_evals", max_evals),

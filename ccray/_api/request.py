@@ -8,7 +8,7 @@ import numpy as np
 
 from ccray._evaluation.setup import Setup
 from ccray._model.definition import Definition
-from ccray._model.errors import InputError, look_up, number_in, whole_number
+from ccray._model.errors import InputError, brief, look_up, number_in, whole_number
 from ccray._model.inputs import parse_bounds
 from ccray._model.problem import Problem, definition_of
 
@@ -26,16 +26,31 @@ def make_problem(fun: Any, bounds: Any, args: Any, constraints: Any, batch: Any,
     return definition_of(Problem(fun, bounds, args=args, constraints=constraints, batch=batch))
 
 
-def make_setup(problem: Definition, eq_tol: Any = 1e-4, on_error: Any = "raise", eval_timeout: Any = None) -> Setup:
+def make_setup(
+    problem: Definition, eq_tol: Any = 1e-4, on_error: Any = "raise", eval_timeout: Any = None, noise: Any = "auto"
+) -> Setup:
     setup = Setup(
         problem,
         number_in("eq_tol", eq_tol, 0, 1e300),
         look_up("on_error", on_error, {"raise": False, "skip": True}),
         seconds("eval_timeout", eval_timeout),
+        _parse_noise(noise),
     )
     if (sizes := setup.known_sizes()) is not None:
         setup.rows(sizes)  # refuses limits of the wrong length
     return setup
+
+
+def _parse_noise(noise: Any) -> float | None:
+    if isinstance(noise, str) and noise == "auto":
+        return None
+    try:
+        return number_in("noise", noise, 0, 1e300)
+    except InputError:
+        raise InputError(
+            f"noise must be 'auto', the standard deviation of one evaluation's error, or 0 for exact values, "
+            f"but got {brief(noise)}."
+        ) from None
 
 
 def seconds(name: str, value: Any) -> float | None:

@@ -26,6 +26,7 @@ class Result(IntermediateResult):
     success: bool
     status: int
     message: str
+    noise: float
     nfail: int
     first_failure: str | None
     groups: list[NDArray[np.int64]]

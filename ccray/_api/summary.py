@@ -7,7 +7,11 @@ import numpy as np
 from ccray._api.result import IntermediateResult, Result
 from ccray._engine.coordinator import Coordinator
 from ccray._engine.record import HistoryRow, Record
+from ccray._engine.state import RunState
 from ccray._engine.stopping import Status
+from ccray._engine.tuning import TUNING
+from ccray._evaluation.error_estimate import POINTS
+from ccray._model.accuracy import ROUNDING
 from ccray._model.constraints import Rows
 
 _MESSAGES = {
@@ -20,6 +24,7 @@ _MESSAGES = {
     Status.ERROR: "An exception stopped the run.",
     Status.RUNNING: "The run is in progress, or was killed.",
 }
+_TUNING = TUNING.accuracy
 _ORDERLY_ENDS = (Status.BUDGET, Status.TARGET, Status.TIME)
 
 
@@ -34,15 +39,20 @@ def intermediate_result(coordinator: Coordinator) -> IntermediateResult:
     )
 
 
-def final_result(coordinator: Coordinator, status: Status, **more: Any) -> Result:
-    record = coordinator.state.evaluated
-    flaw, message = _flaw(record, coordinator.rows, _MESSAGES[status])
+def final_result(coordinator: Coordinator, status: Status, given: float | None, **more: Any) -> Result:
+    """`given` is the user's figure for the objective's error, if any."""
+    state, record = coordinator.state, coordinator.state.evaluated
+    noise = _noise(state) if given is None else given
+    flaw, message = _flaw(record, coordinator.rows, state.marker, _MESSAGES[status])
     ended = status in _ORDERLY_ENDS
     return Result(
         intermediate_result(coordinator),
         success=ended and flaw is None,
         status=int(flaw if ended and flaw else status),
-        message=message + _failures(record),
+        message=message
+        + ("" if flaw == Status.NO_FINITE_VALUE else _error_note(coordinator, status, noise))
+        + _failures(record),
+        noise=noise,
         nfail=record.nans,
         first_failure=record.first_failure,
         groups=[group.copy() for group in coordinator.groups()],
@@ -52,12 +62,15 @@ def final_result(coordinator: Coordinator, status: Status, **more: Any) -> Resul
     )
 
 
-def _flaw(record: Record, rows: Rows | None, message: str) -> tuple[Status | None, str]:
+def _flaw(record: Record, rows: Rows | None, marker: float, message: str) -> tuple[Status | None, str]:
     """What keeps the best point from being an answer, and the message with that added."""
     if record.fun == -np.inf:
         return Status.NO_FINITE_VALUE, "The objective returned -inf, so it has no finite minimum."
     if not np.isfinite(record.fun):
         message += f" No finite value was found in {record.nfev:,} evaluations: all were NaN, infinite or failed."
+        return Status.NO_FINITE_VALUE, message
+    if record.fun == marker:
+        message += f" No evaluation gave less than {marker:g}, which looks like the model's mark of a failure."
         return Status.NO_FINITE_VALUE, message
     if rows and not record.feasible:
         worst = int(rows.violations(record.outputs[1:]).argmax())
@@ -65,6 +78,32 @@ def _flaw(record: Record, rows: Rows | None, message: str) -> tuple[Status | Non
         message += " No feasible point was found."
         return Status.INFEASIBLE, f"{message} The worst constraint is {rows.name(worst)}, violated by {distance:.6g}."
     return None, message
+
+
+def _noise(state: RunState) -> float:
+    """The error of one evaluation of the objective near the best point; NaN if it was never measured."""
+    record, measured = state.evaluated, state.measured
+    if not (measured.lines and np.isfinite(record.fun)):
+        return np.nan
+    if record.averaged > POINTS:
+        return record.spread
+    return max(float(measured.accuracy.errors(record.outputs)[0]), ROUNDING * abs(record.fun))
+
+
+def _error_note(coordinator: Coordinator, status: Status, noise: float) -> str:
+    """What the model's error has meant for the run."""
+    state, accuracy, record = coordinator.state, coordinator.accuracy, coordinator.state.evaluated
+    if not accuracy.inexact:
+        return ""
+    text = ""
+    if record.averaged:
+        text += f" The model does not repeat its values, so `fun` is the mean of {record.averaged} fresh evaluations."
+    earlier = [row for row in state.history if row.feasible and row.nfev <= (1 - _TUNING.last_part) * record.nfev]
+    if status != Status.TARGET and earlier and earlier[-1].fun - record.fun < _TUNING.limiting * noise:
+        text += f" The model's error, about {noise:.2g} in one evaluation, limits the answer: no larger gain was left."
+    if state.learned and not state.learned.structure.verified:
+        text += " The error hid which variables interact, so the groups are a guess."
+    return text
 
 
 def _failures(record: Record) -> str:

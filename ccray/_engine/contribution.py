@@ -1,6 +1,6 @@
 """The schedule of `auto`: turns go where they have lately gained most per evaluation. `ledger` has the formulas."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -8,10 +8,9 @@ from ccray._engine import portfolio
 from ccray._engine.ledger import Ledger
 from ccray._engine.method import Method
 from ccray._engine.portfolio import FirstTurn, Offer
-from ccray._engine.schedule import Population, Schedule, ScheduleState, gain
+from ccray._engine.schedule import Population, Schedule, ScheduleState, gain, least_gain
 from ccray._engine.tuning import TUNING
-from ccray._evaluation.calls import ROUNDING
-from ccray._evaluation.turn import Outcome
+from ccray._evaluation.turn import Context, Outcome
 from ccray._grouping.structure import Structure
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Subsolver
@@ -79,6 +78,25 @@ class ByContribution(Schedule):
         if _offer(self.populations[0]).leads and ledger.spent[0] <= TUNING.portfolio.newton_share * ledger.spent.sum():
             ledger.rate[0] = np.inf
 
+    def restart(self, which: Callable[[Subsolver], bool]) -> None:
+        super().restart(which)
+        for k, population in enumerate(self.populations):
+            if population.state is None and not self._ledger.explorer[k] and self._ledger.spent[k]:
+                self._ledger.rate[k] = np.inf
+
+    @property
+    def stalled(self) -> bool:
+        return not self._ledger.rate.any()
+
+    def doubts_groups(self, chosen: list[int]) -> bool:
+        if not _offer(self.populations[chosen[0]]).tests_groups:
+            return False
+        rates = self._ledger.rate
+        return bool(
+            rates[chosen[0]]
+            > _TUNING.whole_pays * rates[self._ledger.family != self._ledger.family[chosen[0]]].max(initial=0)
+        )
+
     def choose(self, able: Array) -> Iterable[int]:
         self._able_now = able
         urgency = self._ledger.urgency(able)
@@ -93,19 +111,21 @@ class ByContribution(Schedule):
                 slots -= 1
                 yield k
 
-    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float) -> None:
+    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float, context: Context) -> None:
         ledger = self._ledger
         ledger.charge(sum(outcome.spent for outcome in outcomes), self._able_now)
-        error = _TUNING.noise_margin * ROUNDING * abs(merit) if np.isfinite(merit) else 0.0
+        error = least_gain(context, merit)
         # Gains that cancel one another in the merge were not real.
         claimed, real = sum(map(gain, outcomes)), outcomes[0].start[1] - merit
-        kept = min(1.0, real / claimed) if claimed > 0 and real > 0 else 1.0
+        kept = min(1.0, real / claimed) if claimed > 0 and real > 0 and context.accuracy.repeats else 1.0
         for k, outcome in zip(chosen, outcomes, strict=True):
             report, gained = outcome.report, gain(outcome) * kept * _offer(self.populations[k]).weight
             if ledger.explorer[k]:
                 ledger.promise[k] = report.promise if report.promise > error else 0
                 ledger.proven[k] = report.multimodal
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
+            if _offer(self.populations[k]).tests_groups:
+                ledger.put_off(k)
         ledger.end_trials()
         if ledger.piece.any():
             self._follow_activity(chosen, outcomes, error)
@@ -147,7 +167,7 @@ def _new_ledger(populations: list[Population], structure: Structure, budget: int
     explorer = np.array([offer.explores for offer in offers])
     piece = np.array([offer.quasi_newton and variables in pieces for offer, variables in pairs])
     return Ledger(
-        rate=np.where(explorer, 0.0, np.inf),
+        rate=np.where(explorer | [offer.tests_groups for offer in offers], 0.0, np.inf),
         promise=np.where(explorer, np.inf, 0.0),
         proven=np.zeros(len(offers), bool),
         spent=np.zeros(len(offers)),

@@ -13,19 +13,26 @@ from ccray._engine import merge
 from ccray._engine.contribution import ByContribution
 from ccray._engine.equal_turns import EqualTurns
 from ccray._engine.lagrangian import AugmentedLagrangian, ConstraintScaling, first_lagrangian
-from ccray._engine.learning import Look, StructureLearner
+from ccray._engine.learning import Look, StructureLearner, in_doubt
+from ccray._engine.measuring import Findings, Measure, due_measurement, note_findings, note_samples
 from ccray._engine.method import Method
+from ccray._engine.racing import Assess, Assessment, Unassessed, assessment_evals
 from ccray._engine.record import HistoryRow, Phase, Turns
 from ccray._engine.repair import Repair, Repairs
+from ccray._engine.schedule import gain, least_gain
 from ccray._engine.seeds import Stream, generator
 from ccray._engine.start import START_TRIES, Begin, Visit
 from ccray._engine.state import RunState
+from ccray._engine.step_scale import next_step_scale
 from ccray._engine.tuning import TUNING
+from ccray._evaluation import markers, sampling
+from ccray._evaluation.error_estimate import MOST_EVALS
 from ccray._evaluation.job import Job
 from ccray._evaluation.ranking import better, on_target
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Context, Outcome, Turn, sizing
 from ccray._grouping.structure import Structure
+from ccray._model.accuracy import Accuracy
 from ccray._model.constraints import Rows
 from ccray._model.errors import InputError
 from ccray._numerics.types import Array
@@ -60,6 +67,17 @@ class Coordinator:
         return budget - self.state.record.nfev
 
     @property
+    def _available(self) -> int:
+        """What is left for the search. A model that does not repeat needs the last evaluations for the result."""
+        if self.accuracy.repeats or not self._method.searches:
+            return self.remaining
+        return self.remaining - int(np.clip(TUNING.noise.last_share * self.budget, *TUNING.noise.last_evals))
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self.state.measured.accuracy
+
+    @property
     def finished(self) -> bool:
         if self._method.searches:
             return self.remaining <= 0
@@ -87,17 +105,28 @@ class Coordinator:
             return Phase.START, self._visit(state.waiting_start)
         if not state.begun:
             return Phase.START, self._begin()
+        if self._available <= 0:
+            return Phase.ASSESSMENT, self._assess(last=True)
+        if state.unassessed:
+            return Phase.ASSESSMENT, self._assess(last=False)
+        if measurement := self._due_measurement():
+            return Phase.ACCURACY, self._measure_error(measurement, rows)
         if look := self._due_look():
             return Phase.GROUPING, self._learn_structure(look, rows)
         if rows.count and self._method.needs_lagrangian and state.lagrangian is None:
             return Phase.CONSTRAINT_SCALING, self._scale_constraints(rows)
         repairs = Repairs(rows, self._free.size, self.budget, state.repair) if state.lagrangian else None
-        if repairs and repairs.due(self._outputs(), self.remaining):
+        if repairs and repairs.due(self._outputs(), self._available):
             return Phase.REPAIR, self._repair(repairs)
-        return Phase.EVOLVE, self._evolve(rows, repairs.leave(self.remaining) if repairs else self.remaining)
+        return Phase.EVOLVE, self._evolve(rows, repairs.leave(self._available) if repairs else self._available)
 
     def _due_look(self) -> Look | None:
-        return self._learner.due(self.state.learned, self.remaining, self.budget, self._outputs()[0])
+        value = self._outputs()[0]
+        return self._learner.due(self.state.learned, self._available, self.budget, value, self.accuracy.inexact)
+
+    def _due_measurement(self) -> Measure | None:
+        state, value = self.state, self._outputs()[0]
+        return due_measurement(state.measured, self._setup.noise, value, state.revision, state.record.nfev, self.budget)
 
     def _outputs(self) -> Array:
         """At the context vector."""
@@ -106,12 +135,18 @@ class Coordinator:
         return self.state.outputs
 
     def _lagrangian(self) -> AugmentedLagrangian | None:
-        return AugmentedLagrangian(self.rows, self.state.lagrangian) if self.rows and self.state.lagrangian else None
+        if not (self.rows and self.state.lagrangian):
+            return None
+        margins = 0.0 if self.accuracy.repeats else self.accuracy.margins(self._outputs())
+        return AugmentedLagrangian(self.rows, self.state.lagrangian, TUNING.noise.constraint_margin * margins)
 
     def _context(self) -> Context:
         state, lagrangian = self.state, self._lagrangian()
         table = lagrangian.table() if lagrangian else None
-        return Context(state.x, self._outputs(), state.sizes, table, state.record.nfev / self.budget, self.budget)
+        progress, scale = state.record.nfev / self.budget, state.step_scale.scale if state.step_scale else None
+        return Context(
+            state.x, self._outputs(), state.sizes, table, progress, self.budget, self.accuracy, state.marker, scale
+        )
 
     def _move_context(self, indices: Array, part: Array, outputs: Array) -> None:
         state = self.state
@@ -122,16 +157,27 @@ class Coordinator:
 
     def _take(self, turns: list[Turn], context: Context) -> Play[list[Outcome]]:
         # An ensemble's members cannot see one another reach the target, so it ends only their round.
-        aimed = [turn if turn.job.capabilities.members else turn._replace(target=self.target) for turn in turns]
+        target = self.target if self.accuracy.repeats else -np.inf  # a single sample may reach it by luck
+        aimed = [turn if turn.job.capabilities.members else turn._replace(target=target) for turn in turns]
         return (yield Step(aimed, context))
 
     def _take_one(self, job: Job, evals: int, indices: Array | None = None) -> Play[Outcome]:
         """A round of a single job, counted at once."""
         indices = self._free if indices is None else indices
-        evals, seed = min(evals, self.remaining), (self._seed, int(Stream.ONE_OFF), len(self.state.history))
-        [outcome] = yield from self._take([Turn(job, None, indices, evals, evals, seed)], self._context())
-        self.state.record.add(self.state.x, indices, outcome)
+        evals, seed = min(evals, max(self._available, 1)), (self._seed, int(Stream.ONE_OFF), len(self.state.history))
+        turn = Turn(job, None, indices, evals, evals, seed)
+        [outcome] = yield from self._take([turn], self._context())
+        self._count([(turn, outcome)], self.state.x)
         return outcome
+
+    def _count(self, taken: list[tuple[Turn, Outcome]], context_x: Array) -> None:
+        state = self.state
+        for turn, outcome in taken:
+            state.record.add(context_x, turn.indices, outcome)
+            # An ensemble's members may have had a gate each, and then none saw all the values.
+            if outcome.marker and not turn.job.capabilities.members:
+                state.measured.suspect = state.marker == np.inf and self.accuracy.inexact
+                state.marker = outcome.marker
 
     def _find_sizes(self) -> Play[None]:
         state = self.state
@@ -144,13 +190,13 @@ class Coordinator:
             state.x = self._space.point_at(rng.random(self._space.dim))
         else:
             state.x, state.sizes, state.outputs = context.x, outcome.state, outcome.best.outputs
-            state.begun = outcome.best.key[1] < np.inf
+            state.begun = outcome.best.key[1] < np.inf and not markers.looks_chosen(outcome.best.outputs)
             self.rows = self._setup.rows(outcome.state)
 
     def _begin(self) -> Play[None]:
         outcome = yield from self._take_one(Begin(known=self.state.outputs is not None), START_TRIES)
         self._move_context(self._free, outcome.leader.part, outcome.leader.outputs)
-        self.state.begun = True
+        self.state.begun, self.state.marker = True, outcome.state or self.state.marker
 
     def _visit(self, x0: Array) -> Play[None]:
         outcome = yield from self._take_one(Visit(x0[self._free]), 1)
@@ -158,6 +204,46 @@ class Coordinator:
             self._move_context(self._free, outcome.leader.part, outcome.leader.outputs)
             self._schedule.wake()
         self.state.waiting_start = None
+
+    def _measure_error(self, job: Measure, rows: Rows) -> Play[None]:
+        state, before = self.state, self.accuracy
+        outcome = yield from self._take_one(job, min(MOST_EVALS, max(self.remaining // 2, 2)))
+        findings: Findings = outcome.state
+        if not findings.accuracy.repeats and len(findings.repeats):
+            state.outputs = sampling.centre(findings.repeats)
+            if not (state.record.averaged and state.lagrangian):
+                state.record.settle(state.x, findings.repeats, rows)
+        note_findings(state.measured, findings, self._outputs()[0], state.revision, state.record.nfev, outcome.spent)
+        if (before.inexact, before.repeats) != (self.accuracy.inexact, self.accuracy.repeats):
+            self._schedule.restart(lambda solver: solver.suited_to(before) != solver.suited_to(self.accuracy))
+            self._schedule.wake()
+
+    def _ask_for_assessment(self, taken: list[tuple[Turn, Outcome]], context_x: Array) -> None:
+        if not self.accuracy.repeats:
+            turn, outcome = min(taken, key=lambda pair: pair[1].best.key)
+            find = context_x.copy()
+            find[turn.indices] = outcome.best.part
+            self.state.unassessed = Unassessed(sum(outcome.spent for _, outcome in taken), find)
+
+    def _assess(self, *, last: bool) -> Play[None]:
+        """Without multipliers the context is the result. With them, it and the last round's find challenge that."""
+        state, free = self.state, self._free
+        spent, find = state.unassessed or (0, state.x)
+        candidates = [state.record.x, state.x, find] if state.lagrangian else [state.x]
+        fresh, evals = assessment_evals(spent)
+        job = Assess([x[free] for x in candidates], self.target, last)
+        turn = Turn(job, None, free, fresh, self.remaining if last else min(evals, self._available))
+        [outcome] = yield from self._take([turn], self._context())
+        self._count([(turn, outcome)], state.x)
+        assessment: Assessment = outcome.state
+        state.unassessed = None
+        if len(assessment.samples) and self.rows:
+            x = state.x.copy()
+            x[free] = assessment.best
+            state.record.settle(x, assessment.samples, self.rows)
+        if len(samples := assessment.context_samples):
+            state.outputs = sampling.centre(samples)
+            note_samples(state.measured, samples, self._setup.noise)
 
     def _learn_structure(self, look: Look, rows: Rows) -> Play[None]:
         outcome = yield from self._take_one(look.job, look.evals, look.variables)
@@ -171,8 +257,9 @@ class Coordinator:
         state.lagrangian = first_lagrangian(rows, outcome.state, self._context(), self._free.size, state.record.nfev)
 
     def _repair(self, repairs: Repairs) -> Play[None]:
-        remaining = self.remaining
+        remaining = self._available
         outcome = yield from self._take_one(Repair(), repairs.cost)
+        self._ask_for_assessment([(Turn(None, None, self._free, 0, 0), outcome)], self.state.x)
         repairs.note(outcome.spent, remaining)
 
     def _evolve(self, rows: Rows, available: int) -> Play[Turns]:
@@ -188,8 +275,8 @@ class Coordinator:
         improved.sort(key=lambda k: outcomes[k].leader.key)
         move = yield from self._merge(taken, improved, context)
 
-        for turn, outcome in taken:
-            state.record.add(context.x, turn.indices, outcome)
+        self._count(taken, context.x)
+        self._ask_for_assessment(taken, context.x)
         before = merit = outcomes[0].start[1]
         if move:
             self._move_context(move.indices, move.part, move.outputs)
@@ -199,8 +286,13 @@ class Coordinator:
             population.state, population.inherited = outcome.state, None
             undisturbed = improved in ([], [k])
             population.seen = state.revision if undisturbed else -1
-        schedule.learn(list(plan), outcomes, merit, generator(self._seed, Stream.REGROUPING, len(state.history)))
+        rng = generator(self._seed, Stream.REGROUPING, len(state.history))
+        schedule.learn(list(plan), outcomes, merit, context, rng)
+        state.measured.stalled |= not any(gain(outcome) > least_gain(context, merit) for outcome in outcomes)
+        if state.learned and schedule.doubts_groups(list(plan)):
+            state.learned = in_doubt(state.learned)
         self._adapt_multipliers(before - merit)
+        self._adapt_step_scale()
         return Turns([p.group for p in populations], [outcome.spent for outcome in outcomes], _mean_columns(outcomes))
 
     def _merge(
@@ -209,8 +301,8 @@ class Coordinator:
         """The `Move` of the context, if any. `improved` is best first. A turn that verifies them joins `taken`."""
         if not improved:
             return None
-        left = self.remaining - sum(outcome.spent for _, outcome in taken)
-        reached = any(on_target(*outcome.best.key, self.target) for _, outcome in taken)
+        left = self._available - sum(outcome.spent for _, outcome in taken)
+        reached = self.accuracy.repeats and any(on_target(*outcome.best.key, self.target) for _, outcome in taken)
         first_turn, first = taken[improved[0]]
         if len(improved) == 1 or not left or reached:
             return merge.Move(first_turn.indices, first.leader.part, first.leader.outputs, first.leader.key[1])
@@ -219,6 +311,15 @@ class Coordinator:
         taken.append((turn, outcome))
         _, merit = min(outcome.leader.key, first.leader.key)
         return merge.Move(turn.indices, outcome.state.part, outcome.state.outputs, merit)
+
+    def _adapt_step_scale(self) -> None:
+        """Subsolvers keep their state in step scales, so they start afresh."""
+        state = self.state
+        if state.step_scale:
+            stalled = self._schedule.stalled and self.accuracy.repeats
+            if new := next_step_scale(state.step_scale, self._space, state.x, state.record.nfev, stalled=stalled):
+                state.step_scale = new
+                self._schedule.restart(lambda solver: True)
 
     def _adapt_multipliers(self, gained: float) -> None:
         state = self.state

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ccray._engine.schedule import Schedule
-from ccray._evaluation.turn import Outcome
+from ccray._evaluation.turn import Context, Outcome
 from ccray._grouping.structure import Structure
 from ccray._numerics.types import Array
 
@@ -20,5 +20,5 @@ class EqualTurns(Schedule):
         """Starts where the last round ran out of budget."""
         return [k for k in np.roll(np.arange(able.size), -self.state.next).tolist() if able[k]]
 
-    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float) -> None:
+    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float, context: Context) -> None:
         self.state.next = (chosen[-1] + 1) % len(self.populations)

@@ -88,9 +88,11 @@ def first_lagrangian(rows: Rows, slopes: Array, context: Context, dim: int, nfev
 
 
 class AugmentedLagrangian:
-    def __init__(self, rows: Rows, state: LagrangianState) -> None:
+    def __init__(self, rows: Rows, state: LagrangianState, margins: Array | float = 0.0) -> None:
+        """It aims inside each inequality by its margin."""
         self._rows, self.state = rows, state
-        self._low, self._high = rows.low - _TUNING.band * rows.tolerance, rows.high + _TUNING.band * rows.tolerance
+        inset = np.minimum(margins, (rows.high - rows.low) / 2) - _TUNING.band * rows.tolerance
+        self._low, self._high = rows.low + inset, rows.high - inset
 
     def table(self) -> Array:
         """The rows FLOOR, CEILING and WEIGHT of the gate's limits."""

@@ -1,4 +1,4 @@
-"""When to learn the structure, and when to look again at what rounding hid."""
+"""When to learn the structure, and when to look again: at what the model's error hid, or because it is in doubt."""
 
 from typing import NamedTuple
 
@@ -9,18 +9,20 @@ from ccray._engine.seeds import Stream, generator
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.turn import Outcome
 from ccray._grouping.protocol import Learning
-from ccray._grouping.structure import Structure
+from ccray._grouping.structure import Structure, from_links
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
 _TUNING = TUNING.learning
 
 
-@versioned("learned", 1)
+@versioned("learned", 2)
 class Learned(NamedTuple):
     structure: Structure
     looks: int
     spent: int
+    doubts: int = 0  # how often the variables have gained far more together than in their groups
+    doubted: bool = False  # and whether that awaits a look
 
 
 class Look(NamedTuple):
@@ -40,11 +42,13 @@ class StructureLearner:
             return Structure([])
         return self._method.grouping.split(self._variables, generator(self._seed, Stream.GROUPING))
 
-    def due(self, learned: Learned | None, remaining: int, budget: int, value: float) -> Look | None:
+    def due(self, learned: Learned | None, remaining: int, budget: int, value: float, inexact: bool) -> Look | None:
         method, variables = self._method, self._variables
         allowed = int(_TUNING.share * budget) if method.searches else budget
-        if learned:
-            sees_more = abs(value) * _TUNING.fall < learned.structure.level
+        if learned and learned.doubted:
+            allowed -= learned.spent
+        elif learned:
+            sees_more = abs(value) * (_TUNING.inexact_fall if inexact else _TUNING.fall) < learned.structure.level
             if not (method.adaptive and method.searches and learned.looks < _TUNING.looks and sees_more):
                 return None
             variables, allowed = learned.structure.faint, allowed - learned.spent
@@ -57,8 +61,26 @@ class StructureLearner:
         if learned is None:
             return Learned(found, 1, outcome.spent)
         old = learned.structure
+        learned = learned._replace(spent=learned.spent + outcome.spent)
+        if learned.doubted:
+            return learned._replace(structure=_joined(old, found, look.variables), doubted=False)
         structure = _patched(old, found, look.variables) if found.independent else old._replace(level=0.0)
-        return Learned(structure, learned.looks + 1, learned.spent + outcome.spent)
+        return learned._replace(structure=structure, looks=learned.looks + 1)
+
+
+def in_doubt(learned: Learned) -> Learned:
+    return learned._replace(doubts=learned.doubts + 1, doubted=learned.doubts < _TUNING.doubts)
+
+
+def _joined(old: Structure, new: Structure, variables: Array) -> Structure:
+    """Variables interact if either look says so."""
+    if not new.independent:
+        return old
+    both = from_links([*old.components, *new.components], variables, int(variables.max()) + 1)
+    parts = [len(s.components) + s.separable.size for s in (old, new, both)]
+    if parts[0] == parts[2]:
+        return old
+    return new if parts[1] == parts[2] else both._replace(level=new.level, verified=new.verified)
 
 
 def _patched(old: Structure, new: Structure, variables: Array) -> Structure:

@@ -120,6 +120,10 @@ class Ledger:
         self.rate[k], self.last[k] = rate, self.round
         self.spent[k] += evals
 
+    def put_off(self, k: int) -> None:
+        """The population is not revisited until the run has had twice as many rounds."""
+        self.last[k] = 2 * self.round
+
     def end_trials(self) -> None:
         """Once first turns have had their budget, optional ones wait to be revisited."""
         if self.spent.sum() > self.trial_budget:

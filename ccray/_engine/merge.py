@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccray._engine.tuning import TUNING
 from ccray._evaluation.job import Capabilities, OneOff
-from ccray._evaluation.ranking import better
+from ccray._evaluation.ranking import Key, better
 from ccray._evaluation.turn import Outcome, Turn
 from ccray._numerics.types import Array
 
@@ -33,6 +34,7 @@ class Improvement(NamedTuple):
 class Merged:
     part: Array
     outputs: Array
+    lowest: Key  # of all that were kept
 
 
 def reserve(turns: int) -> int:
@@ -52,7 +54,8 @@ def verifying_turn(improved: list[tuple[Turn, Outcome]], available: int) -> Turn
 
 @dataclass(frozen=True, eq=False)
 class Merge(OneOff):
-    """Adds improvements, best first, to the first of them; each stays only if the result is no worse.
+    """Adds improvements, best first, to the first of them; each stays only if the result is no worse, as far as the
+    model's error can tell.
 
     Many are verified in blocks, and a block that fails is halved. A single one that fails gets one more try
     at half its length.
@@ -67,7 +70,7 @@ class Merge(OneOff):
 
     def start(self, gate: Any, rng: np.random.Generator) -> Merged:
         first, *others = self.improvements
-        merged = Merged(gate.x.copy(), self.first_outputs)
+        merged = Merged(gate.x.copy(), self.first_outputs, gate.key(self.first_outputs))
         merged.part[first.places] = first.part
         size = 1 if len(others) < _MERGED_SINGLY else math.isqrt(4 * len(others))
         for start in range(0, len(others), size):
@@ -91,7 +94,10 @@ class Merge(OneOff):
         for places, part in block:
             x[places] = np.clip(part, gate.lower[places], gate.upper[places])
         [outputs] = gate.measure(x)
-        if better(*gate.key(merged.outputs), *gate.key(outputs)):
+        key, (violation, merit) = gate.key(outputs), merged.lowest
+        if gate.accuracy.inexact:
+            merit += TUNING.accuracy.gain_margin * gate.error.at(merit)
+        if better(violation, merit, *key):
             return False
-        merged.part, merged.outputs = x, outputs
+        merged.part, merged.outputs, merged.lowest = x, outputs, min(key, merged.lowest)
         return True

@@ -39,6 +39,7 @@ class Offer:
     quasi_newton: bool = False  # it needs long turns
     leads: bool = False  # it is offered first, and goes first after each change of multipliers
     explores: bool = False  # it is scheduled by its promise
+    tests_groups: bool = False  # it spans groups that were found independent, and is tried ever more seldom
     scouts: bool = False  # it has a fixed share of the budget
 
 
@@ -59,6 +60,7 @@ def _explorer(variables: Array, pairs: Array | None) -> Subsolver:
 GIVEN = Offer(None, None, FirstTurn.ALWAYS)
 NEWTON = Offer("newton", _newton, FirstTurn.ALWAYS, leads=True)
 GRADIENT = Offer("gradient", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True)
+WHOLE = Offer("whole", _fixed(LBFGS()), quasi_newton=True, tests_groups=True)
 COORDINATE = Offer("coordinate", _fixed(CoordinateSearch()), FirstTurn.IF_ALONE)
 REFINER = Offer("refiner", _fixed(CMAES(restarts=False)), weight=_TUNING.refiner_weight)
 DIAGONAL = Offer("diagonal", _fixed(CMAES(restarts=False, full_up_to=LARGE)))
@@ -66,7 +68,8 @@ CHUNK = Offer("chunk", _fixed(CMAES(restarts=False)), weight=_TUNING.chunk_weigh
 EXPLORER = Offer("explorer", _explorer, explores=True)
 SCOUT = Offer("scout", _fixed(Scout()), explores=True, scouts=True)
 OFFERS = {
-    offer.name: offer for offer in (GIVEN, NEWTON, GRADIENT, COORDINATE, REFINER, DIAGONAL, CHUNK, EXPLORER, SCOUT)
+    offer.name: offer
+    for offer in (GIVEN, NEWTON, GRADIENT, WHOLE, COORDINATE, REFINER, DIAGONAL, CHUNK, EXPLORER, SCOUT)
 }
 
 
@@ -89,6 +92,8 @@ def offers(structure: Structure, constrained: bool, budget: int) -> Iterator[tup
     for offer in (GRADIENT, REFINER):
         yield from ((offer, group) for group in (*small, *structure.pieces))
     yield from ((COORDINATE, group) for group in small)
+    if structure.learned and not any(part.size == everything.size for part in (*wholes, *small)):
+        yield WHOLE, everything
     if budget < _TUNING.learning_evals * everything.size:
         return
     yield from ((CHUNK, chunk) for chunk in chunks(uncut, LARGE // 2))

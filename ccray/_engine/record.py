@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccray._evaluation.ranking import WORST, Key, better
+from ccray._evaluation import sampling
+from ccray._evaluation.ranking import WORST, Key, better, result_key
 from ccray._evaluation.turn import Outcome
 from ccray._model.constraints import Rows
 from ccray._model.state import versioned
@@ -18,10 +19,12 @@ class Phase(enum.StrEnum):
     """A kind of round, as the history names it."""
 
     START = "start"
+    ACCURACY = "accuracy"
     GROUPING = "grouping"
     CONSTRAINT_SCALING = "pricing"
     EVOLVE = "evolve"
     REPAIR = "repair"
+    ASSESSMENT = "assessment"
 
 
 class Turns(NamedTuple):
@@ -45,7 +48,7 @@ class HistoryRow(NamedTuple):
     columns: dict[str, float]  # those that subsolvers report
 
 
-@versioned("record", 1)
+@versioned("record", 2)
 @dataclass
 class Record:
     x: Array
@@ -55,6 +58,8 @@ class Record:
     nans: int = 0
     first_failure: str | None = None
     milestones: dict[int, Key] = field(default_factory=dict)  # the best key within that many evaluations
+    averaged: int = 0  # how many evaluations `outputs` is the mean of. If any, no single one can replace it
+    spread: float = 0.0  # their objective's standard deviation
 
     @property
     def fun(self) -> float:
@@ -71,6 +76,20 @@ class Record:
 
     def add(self, context_x: Array, indices: Array, outcome: Outcome) -> None:
         """Turns count as if taken one after another, in the order of the plan."""
+        if not self.averaged:
+            self._keep_best(context_x, indices, outcome)
+        self.nfev += outcome.spent
+        self.nans += outcome.nans
+        self.first_failure = self.first_failure or outcome.first_failure
+
+    def settle(self, x: Array, samples: Array, rows: Rows) -> None:
+        """Takes a point of a model that does not repeat, with evaluations that played no part in choosing it."""
+        self.x, self.outputs, self.averaged = x, sampling.mean(samples), len(samples)
+        self.key = result_key(self.outputs, rows.limits())
+        self.spread = float(np.hypot.reduce(samples[:, 0] - self.fun) / np.sqrt(max(len(samples) - 1, 1)))
+        self.milestones.update({evals: self.key for evals in self.milestones if evals >= self.nfev})
+
+    def _keep_best(self, context_x: Array, indices: Array, outcome: Outcome) -> None:
         for evals, key in self.milestones.items():
             within = outcome.trace[outcome.trace[:, 0] <= evals - self.nfev]
             if len(within) and better(within[-1, 1], within[-1, 2], *key):
@@ -79,6 +98,3 @@ class Record:
             self.x = context_x.copy()
             self.x[indices] = outcome.best.part
             self.outputs, self.key = outcome.best.outputs, outcome.best.key
-        self.nfev += outcome.spent
-        self.nans += outcome.nans
-        self.first_failure = self.first_failure or outcome.first_failure

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ccray._engine.tuning import TUNING
-from ccray._evaluation.derivatives import jacobian
+from ccray._evaluation.derivatives import forward_width, jacobian
 from ccray._evaluation.job import OneOff
 from ccray._model.constraints import Rows
 from ccray._model.state import versioned
@@ -96,7 +96,7 @@ def _constraint_slopes(gate: Any, x: Array, outputs: Array) -> Any:
     linear, others = np.flatnonzero(rows.linear), np.flatnonzero(~rows.linear)
     parts = [rows.matrix[:, gate.indices].multiply(gate.scale)] if rows.matrix is not None else []
     if others.size:
-        parts.append(jacobian(gate, x, outputs, 1 + others, _DIFFERENCE))
+        parts.append(jacobian(gate, x, outputs, 1 + others, max(_DIFFERENCE, forward_width(gate, outputs))))
     return sparse.csr_array(sparse.vstack(parts, format="csr"))[np.argsort(np.concatenate([linear, others]))]
 
 
@@ -104,6 +104,7 @@ def _projection(gate: Any, x: Array, values: Array, slopes: Any, norms: Array, d
     """The step onto the linearised constraints. It aims a little inside, or it would end just outside."""
     rows, step = gate.rows, np.zeros(x.size)
     margin = _ROUNDING_MARGIN * (norms + abs(values)) + _CURVATURE_MARGIN * distance * norms
+    margin += TUNING.noise.constraint_margin * gate.accuracy.errors(np.append(0.0, values))[1:]
     slack = np.where(rows.equality, -rows.tolerance / 2, np.minimum(margin, (rows.high - rows.low) / 4))
     room = np.array([(gate.lower - x) / gate.scale, (gate.upper - x) / gate.scale])
     limits = np.array([rows.low + slack - values, rows.high - slack - values, norms**2])

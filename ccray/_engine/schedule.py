@@ -1,7 +1,7 @@
 """What the schedules share: the populations, turning a choice among them into turns, and regrouping."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,10 +10,12 @@ import numpy as np
 from ccray._engine import merge
 from ccray._engine.ledger import Ledger
 from ccray._engine.method import Method
+from ccray._engine.racing import Raced, race_evals
 from ccray._engine.seeds import Stream
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.turn import Context, Outcome, Turn
 from ccray._grouping.structure import Structure
+from ccray._model.accuracy import EXACT, ROUNDING
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Subsolver
@@ -35,7 +37,7 @@ class Population:
     inherited: Array | None = None  # members from before the last regrouping
 
 
-@versioned("schedule", 1)
+@versioned("schedule", 2)
 @dataclass
 class ScheduleState:
     populations: list[Population] = field(default_factory=list)
@@ -46,6 +48,7 @@ class ScheduleState:
     next: int = 0  # the population that goes first in a round of equal turns
     ledger: Ledger | None = None  # of a schedule by contribution
     pairs: Array | None = None  # of the structure
+    in_noise: bool = False  # the last round's gain was small beside the model's random error
 
 
 class Schedule(ABC):
@@ -67,10 +70,25 @@ class Schedule(ABC):
         """The next round's populations, from those in the mask, most urgent first. Their variables are disjoint."""
 
     @abstractmethod
-    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float) -> None: ...
+    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float, context: Context) -> None: ...
 
     def wake(self) -> None:  # noqa: B027
         """The merit or the context has jumped, so populations that had nothing to gain may have again."""
+
+    def restart(self, which: Callable[[Subsolver], bool]) -> None:
+        """The populations of these subsolvers start afresh from the context."""
+        for population in self.populations:
+            if which(self.subsolver(population)):
+                population.state, population.seen = None, -1
+
+    @property
+    def stalled(self) -> bool:
+        """Whether no population is expected to gain."""
+        return False
+
+    def doubts_groups(self, chosen: list[int]) -> bool:
+        """Whether the last round has shown that variables gain far more together than in their groups."""
+        return False
 
     def subsolver(self, population: Population) -> Subsolver:
         assert self._method.subsolver
@@ -91,8 +109,13 @@ class Schedule(ABC):
         turns: dict[int, Turn] = {}
         for k in self.choose(self._able(context)):
             population = self.populations[k]
-            job, indices, state = self.subsolver(population), population.indices, population.state
-            allowance = job.turn_evals(indices.size, self._wanted(population, context.budget), state)
+            job: Any = self.subsolver(population).suited_to(context.accuracy)
+            indices, state, wanted = population.indices, population.state, self._wanted(population, context.budget)
+            if context.accuracy.repeats:
+                allowance = job.turn_evals(indices.size, wanted, state)
+            else:
+                allowance = job.turn_evals(indices.size, max(wanted, self._shortest_noisy_turn(context)), state)
+                job = Raced(job, race_evals(allowance))
             available = remaining - merge.reserve(len(turns) + 1)
             if turns and available < allowance:
                 break
@@ -102,16 +125,25 @@ class Schedule(ABC):
             remaining -= limit
         return turns
 
+    def _shortest_noisy_turn(self, context: Context) -> int:
+        share = TUNING.noise.turn_share / len(self.state.groups) if self.state.in_noise else 0.0
+        return max(TUNING.noise.shortest_turn, int(share * context.progress * context.budget))
+
     def _able(self, context: Context) -> Array:
         """A mask of the populations that can work from this context."""
         if np.isfinite(context.outputs).all():
             return np.ones(len(self.populations), bool)
         return np.array([not self.subsolver(p).capabilities.needs_finite_start for p in self.populations])
 
-    def learn(self, chosen: list[int], outcomes: list[Outcome], merit: float, rng: np.random.Generator) -> None:
+    def learn(
+        self, chosen: list[int], outcomes: list[Outcome], merit: float, context: Context, rng: np.random.Generator
+    ) -> None:
         """Takes note of a round, given the merit after its merge, and regroups if the grouping wants to."""
-        self._take_note(chosen, outcomes, merit)
+        self._take_note(chosen, outcomes, merit, context)
         state = self.state
+        if not context.accuracy.repeats:
+            error = context.accuracy.merit_error(context.outputs, context.lagrangian).at(merit)
+            state.in_noise = sum(map(gain, outcomes)) < TUNING.accuracy.limiting * error
         for k, outcome in zip(chosen, outcomes, strict=True):
             state.spent += outcome.spent
             if (group := self.populations[k].group) >= 0:
@@ -150,3 +182,14 @@ def gain(outcome: Outcome) -> float:
     (old_violation, old), (violation, new) = outcome.start, outcome.leader.key
     difference = old_violation - violation if violation < old_violation else old - new
     return difference if 0 < difference < np.inf else 0.0
+
+
+def least_gain(context: Context, merit: float) -> float:
+    """Less may be no more than the model's error. A race has allowed for a random one already."""
+    if not np.isfinite(merit):
+        return 0.0
+    accuracy, rounding = context.accuracy, TUNING.schedule.noise_margin * ROUNDING * abs(merit)
+    if accuracy is EXACT or not accuracy.repeats:
+        return rounding
+    error = accuracy.merit_error(context.outputs, context.lagrangian).at(merit)
+    return max(rounding, TUNING.accuracy.gain_margin * error)

@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from ccray._evaluation import markers
 from ccray._evaluation.job import OneOff
 from ccray._numerics.types import Array
-from ccray.subsolvers._state import random_points
+from ccray.subsolvers._state import random_points, window
 
 # Shares of each range. A model that needs all of many variables to be positive, or small, fails at nearly every
 # random point, but not all along the box's diagonal.
 _DIAGONAL = (0.75, 0.25, 0.55, 0.45, 0.95, 0.05)
 _RANDOM_BATCH = 10
-START_TRIES = 1 + len(_DIAGONAL) + 2 * _RANDOM_BATCH
+_NEARBY = 1e-3  # step scales: far enough to change even a rounded value
+START_TRIES = 2 + len(_DIAGONAL) + 2 * _RANDOM_BATCH
 
 
 @dataclass(frozen=True)
@@ -22,19 +24,26 @@ class Begin(OneOff):
 
     known: bool  # whether the start point has been evaluated already
 
-    def start(self, gate: Any, rng: np.random.Generator) -> None:
+    def start(self, gate: Any, rng: np.random.Generator) -> float | None:
+        """Returns the value by which the model marks a failure, if it fails all round the start point."""
+
         def searching() -> bool:
             return bool(gate.open and gate.leader()[1] == np.inf)
 
-        if not self.known:
-            gate.evaluate(gate.x)
+        outputs, marker = gate.outputs if self.known else gate.measure(gate.x)[0], None
+        if markers.looks_chosen(outputs) and gate.open:
+            nearby = gate.x + _NEARBY * gate.scale * rng.uniform(-1, 1, gate.x.size)
+            if markers.size_of(gate.measure(nearby)[0]) == markers.size_of(outputs):
+                gate.mark(marker := markers.size_of(outputs))
+        lower, upper = window(gate)
         for share in _DIAGONAL:
             if searching():
                 # Off the diagonal itself, where models of distances or differences are singular.
                 shares = share + 0.04 * rng.uniform(-1, 1, gate.x.size)
-                gate.evaluate(gate.lower + shares * (gate.upper - gate.lower))
+                gate.evaluate(lower + shares * (upper - lower))
         while searching():
             gate.evaluate(random_points(gate, rng, min(gate.left, _RANDOM_BATCH)))
+        return marker
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,18 +6,21 @@ import numpy as np
 
 from ccray._engine.lagrangian import LagrangianState
 from ccray._engine.learning import Learned
+from ccray._engine.measuring import Measured
 from ccray._engine.method import Method
+from ccray._engine.racing import Unassessed
 from ccray._engine.record import HistoryRow, Record
 from ccray._engine.repair import RepairState
 from ccray._engine.schedule import ScheduleState
 from ccray._engine.seeds import Stream, generator
+from ccray._engine.step_scale import StepScale, first_step_scale
 from ccray._evaluation.ranking import WORST
 from ccray._evaluation.setup import Setup
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
 
-@versioned("run", 1)
+@versioned("run", 2)
 @dataclass
 class RunState:
     x: Array  # the context vector
@@ -28,6 +31,10 @@ class RunState:
     begun: bool = False  # the search for a first finite point is over
     starts: list[Array] | None = field(default_factory=list)  # every x0 that was given; None if not on record
     waiting_start: Array | None = None  # an x0 that came with a resume, and is yet to be evaluated
+    marker: float = np.inf  # the huge value by which the model marks a failure
+    measured: Measured = field(default_factory=Measured)
+    unassessed: Unassessed | None = None
+    step_scale: StepScale | None = None
     learned: Learned | None = None
     schedule: ScheduleState = field(default_factory=ScheduleState)
     lagrangian: LagrangianState | None = None
@@ -65,4 +72,8 @@ def first_state(setup: Setup, method: Method, seed: int, x0: Array | None, miles
     else:
         x = space.point_at(generator(seed, Stream.START).random(space.dim))
     record = Record(x, milestones=dict.fromkeys(milestones, WORST))
-    return RunState(x, record, setup.known_sizes(), starts=[] if x0 is None else [x0])
+    state = RunState(x, record, setup.known_sizes())
+    if x0 is not None:
+        state.starts = [x0]
+        state.step_scale = first_step_scale(space, x0) if method.adaptive else None
+    return state

@@ -28,7 +28,8 @@ class ScheduleTuning(NamedTuple):
     shared_trend: float = 0.75  # under 1, so that a neglected population is tried again as the others slow down
     largest_rise: float = 1e6  # of a rate, as far as it is passed on to the family
     activity_trust: float = 0.25  # in a rate that is only inferred from the moves of others
-    noise_margin: float = 8  # a gain within this many errors of the merit is none
+    noise_margin: float = 8  # a gain within this many roundings of the merit is none
+    whole_pays: float = 10  # times the best rate within groups: all variables together then put the groups in doubt
 
 
 class PortfolioTuning(NamedTuple):
@@ -76,7 +77,45 @@ class LearningTuning(NamedTuple):
     share: float = 0.1  # of the budget, for all looks at the structure together
     looks: int = 3
     fall: float = 1e6  # by which the objective must have shrunk for a new look to see more
+    inexact_fall: float = 1e3  # likewise, for a model with few digits
+    doubts: int = 2  # looks at all variables because they gained more together than in their groups
     unchanged_fall: float = 100  # a look that saw nothing new, at values not this much smaller, is the last
+
+
+class AccuracyTuning(NamedTuple):
+    least_budget: int = 8  # on less, not even one evaluation is repeated
+    first_share: float = 0.02  # of the budget: if a first line would cost more, it waits for a sign of error
+    # The most that measuring may take of the evaluations so far, and by what factor those must grow between stalls.
+    exact_pace: tuple[float, float] = (0.005, 1.5)
+    inexact_pace: tuple[float, float] = (0.03, 1.15)
+    level_change: float = 30  # by which the objective's size must change for its error to be measured again
+    cancellation: float = 30  # roundings of the first value: an error under this is still that of float64
+    gain_margin: float = 2  # a gain within this many errors may be luck
+    limiting: float = 10  # the error limits the answer if the run's last part gained less than this many errors
+    last_part: float = 0.25  # of the evaluations
+
+
+class NoiseTuning(NamedTuple):
+    significant: float = 2  # standard errors by which a race must be won for its gain to count
+    decided: float = 3.5  # and for it to end early: it is looked at several times
+    race_share: float = 0.08  # of a turn
+    shortest_race: int = 6  # three each, which one wild value cannot decide
+    turn_share: float = 0.04  # of the evaluations so far: when gains hide in the noise, turns grow until they show
+    shortest_turn: int = 60  # so that the shortest race is a small part of it
+    fresh_share: float = 0.01  # of a round, for fresh values at the context
+    least_fresh: int = 4  # so that they also show the error
+    assessment_share: float = 0.08  # of a round, at most: with constraints the result has races of its own
+    least_assessment: int = 20  # so that a target is not reached by luck
+    last_share: float = 0.01  # of the budget, for the result's value
+    last_evals: tuple[int, int] = (4, 400)  # at least and at most: the latter give it to a twentieth of the error
+    constraint_margin: float = 2.5  # errors by which the search stays inside a noisy inequality
+
+
+class StepScaleTuning(NamedTuple):
+    wide: float = 1e4  # a range this many times a variable's size at x0 was written to mean no limit
+    first: float = 10  # sizes at x0: the first step scale of such a variable
+    ahead: float = 4  # a variable that has moved a step scale gets this many times its move as the next
+    growth: float = 10  # of those step scales when the search has stalled, so that it reaches the whole box in the end
 
 
 class Tuning(NamedTuple):
@@ -86,6 +125,9 @@ class Tuning(NamedTuple):
     multipliers: MultiplierTuning = MultiplierTuning()
     repair: RepairTuning = RepairTuning()
     learning: LearningTuning = LearningTuning()
+    accuracy: AccuracyTuning = AccuracyTuning()
+    noise: NoiseTuning = NoiseTuning()
+    step_scale: StepScaleTuning = StepScaleTuning()
 
 
 TUNING = Tuning()

@@ -2,15 +2,13 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
+from ccray._model.accuracy import Error
 from ccray._numerics.jit import inline
 from ccray._numerics.native import address_of, call
 from ccray._numerics.types import Array
 
 ENTRY, DATA, SPENT, ALLOWANCE, LIMIT = range(5)
 HANDLE_SIZE = 5
-ROUNDING = float(np.finfo(float).eps)
 
 
 class Box(NamedTuple):
@@ -19,6 +17,12 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
     scale: Array
+
+
+@inline
+def error_at(error: Error, value: float) -> float:
+    """`Error.at`, for kernels."""
+    return max(error.absolute, error.relative * abs(value))
 
 
 @inline

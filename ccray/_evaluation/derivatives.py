@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ccray._evaluation.calls import ROUNDING, Box, probe
+from ccray._evaluation import sampling
+from ccray._evaluation.calls import Box, probe
 from ccray._evaluation.job import Gate
+from ccray._model.accuracy import ROUNDING
 from ccray._numerics.jit import helper
 from ccray._numerics.types import Array
 from ccray._numerics.vectors import clip
@@ -55,6 +57,24 @@ def merit_gradient(
             here, near = room.positions[2 * j + 1], room.merits[2 * j + 1]
         slope = (far - near) / (there - here) * scale[j]
         gradient[j] = slope if abs(slope) < math.inf else 0.0
+
+
+def relative_error(gate: Gate, value: float, error: float) -> float:
+    """An output's error as a share of its likely change over a step scale, which is at least its size."""
+    return error / max(abs(value), 30 * error) if gate.accuracy.inexact and error else 0.0
+
+
+def forward_width(gate: Gate, outputs: Array) -> float:
+    """For first derivatives of the constraints, whose curvature is unknown. 0 if they are exact."""
+    errors = gate.accuracy.errors(outputs)
+    return math.sqrt(
+        max(relative_error(gate, max(abs(v), 1.0), e) for v, e in zip(outputs[1:], errors[1:], strict=True))
+    )
+
+
+def second_width(gate: Gate, value: float, usual: float) -> float:
+    """For second derivatives: the fourth root of the error balances it against the terms left out."""
+    return max(usual, relative_error(gate, value, gate.error.at(value)) ** 0.25 / 3)
 
 
 def jacobian(gate: Gate, x: Array, outputs: Array, columns: Array, width: float) -> Any:
@@ -121,3 +141,46 @@ def sparse_quadratic(gate: Gate, x: Array, multipliers: Array, pairs: Array, wid
     hessian = (upper + upper.T + sparse.diags_array(diagonal)) / width**2
     gradient = all_slopes[[0]].toarray()[0] + hessian @ ((x - base) / steps * width)
     return Quadratic(gradient, all_slopes[1:], hessian)
+
+
+class Parabolas(NamedTuple):
+    """Along each variable. NaN where a probe failed."""
+
+    slopes: Array
+    bends: Array
+    offsets: Array  # two rows: where the probes were
+    changes: Array  # and by how much the merit differed there
+
+
+def merit_changes(gate: Gate, x: Array, merit: float, variables: Array, offsets: Array) -> tuple[Array, Array]:
+    """The offsets as the bounds and rounding left them, and the change in merit at each; NaN for a failure."""
+    scale = gate.scale[variables]
+    positions = np.clip(x[variables] + offsets * scale, gate.lower[variables], gate.upper[variables])
+    if gate.accuracy.glitches:
+        merits = sampling.agreed(lambda k: gate.evaluate_probes(x, variables[k], positions[k]), variables.size)
+    else:
+        merits = gate.evaluate_probes(x, variables, positions)
+    return (positions - x[variables]) / scale, np.where(np.isfinite(merits), merits - merit, np.nan)
+
+
+def inward(gate: Gate, x: Array, widths: Array) -> Array:
+    """The widths, with the sign that leads away from the nearer bound."""
+    return np.where(gate.upper - x >= x - gate.lower, widths, -widths)
+
+
+def parabolas(gate: Gate, x: Array, merit: float, widths: Array) -> Parabolas:
+    """By central differences; at a bound, by two probes on the one side."""
+    first = inward(gate, x, widths)
+    behind = np.minimum(gate.upper - x, x - gate.lower) / gate.scale
+    second = np.where(behind > widths / 2, -first, 2 * first)
+    variables = np.repeat(np.arange(x.size), 2)
+    offsets, changes = merit_changes(gate, x, merit, variables, np.column_stack([first, second]).ravel())
+    offsets, changes = offsets.reshape(-1, 2).T, changes.reshape(-1, 2).T
+    secants = changes / offsets
+    bends = 2 * (secants[1] - secants[0]) / (offsets[1] - offsets[0])
+    return Parabolas(secants[0] - bends * offsets[0] / 2, bends, offsets, changes)
+
+
+def slopes_given_bends(offsets: Array, changes: Array, bends: Array) -> Array:
+    """One-sided differences, less the bias that the curvature gives them."""
+    return changes / offsets - bends * offsets / 2

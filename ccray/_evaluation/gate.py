@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ccray._evaluation import kernel
+from ccray._evaluation import kernel, markers
 from ccray._evaluation.calls import ALLOWANCE, DATA, ENTRY, LIMIT, SPENT
 from ccray._evaluation.interpreted import Failures, Halted, Source
 from ccray._evaluation.job import Report
@@ -63,7 +63,7 @@ class Gate:
 
     def take(self, turn: Turn, context: Context, journal: list[Array] | None = None) -> Outcome:
         """A pure function of its first two arguments. `journal` receives outputs as they are computed."""
-        start = self._begin(turn, context, [] if journal is None else journal)
+        self._begin(turn, context, [] if journal is None else journal)
         began = jit.working_clock()
         # The caller's state must outlive a turn that is cut short, and arrays from Ray are read-only.
         state, report = copied(turn.state), Report()
@@ -85,11 +85,12 @@ class Gate:
         )
         return Outcome(
             state=state,
-            start=start,
+            start=self._start,
             leader=leader,
             best=best,
             spent=self.spent,
             nans=int(status.nans),
+            marker=status.peak if status.peaks > 1 else None,
             shift=(leader.part - context.x[turn.indices]) / np.maximum(self.scale, 1e-300),
             trace=memory.trace[: status.traced].copy(),
             journal=np.concatenate(self.journal) if self.journal else None,
@@ -106,19 +107,22 @@ class Gate:
         began, outputs = jit.working_clock(), np.empty((len(points), 1 + self.rows.count))
         if self._context_x is not self._no_context.x:
             self._begin(Turn(None, None, np.arange(self.dim), 0, 0), self._no_context, [])
+            self._status.huge = np.inf  # the gate that ranks these points needs their real values
         self._open(len(points), len(points), None, [])
         with contextlib.suppress(Halted):
             self._enter(checked_points(points, self._size), _NO_INTEGERS, _NO_REALS, len(points), outputs)
         seconds = max(jit.working_clock() - began, 0.0)
         return Piece(outputs[: self.spent], self._halted, self._error, self._failures.first, seconds)
 
-    def _begin(self, turn: Turn, context: Context, journal: list[Array]) -> Key:
+    def _begin(self, turn: Turn, context: Context, journal: list[Array]) -> None:
         memory, status, indices = self._memory, self._status, turn.indices
         kernel.aim(self._pinned.address, read_only(context.x), read_only(indices), context.x is not self._context_x)
         self._context_x = context.x
         self._size, space = indices.size, self._problem.space
         self.indices, self.x, self.outputs = read_only(indices), context.x[indices], context.outputs.copy()
-        self.lower, self.upper, self.scale = space.lower[indices], space.upper[indices], space.scale[indices]
+        self.lower, self.upper = space.lower[indices], space.upper[indices]
+        self.scale = (space.scale if context.scale is None else context.scale)[indices]
+        self.accuracy, self.error = context.accuracy, context.accuracy.merit_error(self.outputs, context.lagrangian)
         self.moved = turn.moved
         self.lagrangian = None if context.lagrangian is None else read_only(context.lagrangian)
         self.progress, self.budget = context.progress, context.budget
@@ -127,12 +131,13 @@ class Gate:
             memory.limits[FLOOR:] = context.lagrangian
         status.augmented, status.target = context.lagrangian is not None, turn.target
         status.nans = status.traced = status.batches = 0
-        start = merit_key(self.outputs, memory.limits, status.augmented)
-        self.value = start[1]
-        memory.keys[:] = start, WORST
+        status.marker, status.peak, status.peaks = context.marker, 0.0, 0
+        status.huge, status.ceiling = markers.thresholds(self.outputs, context.marker)
+        self._start = merit_key(self.outputs, memory.limits, status.augmented)
+        self.value = self._start[1]
+        memory.keys[:] = self._start, WORST
         memory.kept[LEADER], memory.kept[BEST] = self.outputs, np.nan
         self._open(turn.allowance, turn.limit, turn.replay, journal)
-        return start
 
     def _open(self, allowance: int, limit: int, replay: Array | None, journal: list[Array]) -> None:
         self.handle[SPENT:] = 0, allowance, limit
@@ -154,6 +159,10 @@ class Gate:
         return int(self.handle[LIMIT] - self.handle[SPENT])
 
     @property
+    def allowance(self) -> int:
+        return int(self.handle[ALLOWANCE])
+
+    @property
     def limits(self) -> tuple[Array, Array, Array]:
         low, high, tolerance = self._memory.limits[:FLOOR].copy()
         return low, high, tolerance
@@ -173,6 +182,25 @@ class Gate:
     def leader(self) -> tuple[Array, float]:
         return self._memory.parts[LEADER, : self._size].copy(), float(self._memory.keys[LEADER, 1])
 
+    def appoint(self, start: Key, leader: Found) -> None:
+        """Ends a turn with another leader than its lowest sample, and another estimate of the context's key."""
+        memory, self._start = self._memory, start
+        memory.keys[LEADER], memory.parts[LEADER, : self._size], memory.kept[LEADER] = leader
+
+    def mark(self, marker: float) -> None:
+        """From here on, takes this value for a failure. The context has it."""
+        self._status.marker = self._status.huge = marker
+        self.appoint(WORST, Found(WORST, self.x, np.full(self.outputs.size, np.nan)))
+
+    @contextlib.contextmanager
+    def reserving(self, evals: int) -> Iterator[None]:
+        """Keeps the last of the turn's evaluations for afterwards."""
+        self.handle[LIMIT] -= evals
+        yield
+        if self._halted:
+            raise Halted
+        self.handle[LIMIT] += evals
+
     def evaluate(self, points: Array) -> Array:
         points = checked_points(points, self._size)
         return self._enter(points, _NO_INTEGERS, _NO_REALS, len(points), _NO_TABLE)
@@ -189,6 +217,10 @@ class Gate:
         outputs = np.full((coordinates.size, 1 + self.rows.count), np.nan)
         self._enter(base, coordinates, positions, len(outputs), outputs)
         return outputs
+
+    def evaluate_probes(self, base: Array, coordinates: Array, positions: Array) -> Array:
+        base, coordinates, positions = checked_probes(base, coordinates, positions, self._size)
+        return self._enter(base, coordinates, positions, coordinates.size, _NO_TABLE)
 
     def _enter(self, points: Array, coordinates: Array, positions: Array, count: int, raw: Array) -> Array:
         merits = np.empty(count)

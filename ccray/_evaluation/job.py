@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ccray._model.accuracy import Accuracy, Error
 from ccray._numerics.types import Array
 
 
@@ -22,6 +23,8 @@ class Gate(Protocol):
     moved: bool  # merits from earlier turns are stale: other variables or the multipliers have changed
     budget: int  # the whole run's evaluations
     progress: float  # the share of them spent before this round
+    accuracy: Accuracy  # what is known of the model's error
+    error: Error  # of the merit
     handle: Array  # for compiled kernels; see `calls`
 
     @property
@@ -41,6 +44,10 @@ class Gate(Protocol):
         """Evaluations so far in this turn."""
 
     @property
+    def left(self) -> int:
+        """Evaluations that it may still make."""
+
+    @property
     def limits(self) -> tuple[Array, Array, Array]:
         """Per constraint row: its low limit, its high limit, and the tolerance on both."""
 
@@ -52,6 +59,9 @@ class Gate(Protocol):
 
     def measure_probes(self, base: Array, coordinates: Array, positions: Array) -> Array:
         """Row i is what `measure` gives for `base` with variable `coordinates[i]` at `positions[i]`."""
+
+    def evaluate_probes(self, base: Array, coordinates: Array, positions: Array) -> Array:
+        """The merits of those points."""
 
     def key(self, outputs: Array) -> tuple[float, float]:
         """(violation, merit) for a row of `measure`. Under an augmented Lagrangian, the first is 0."""

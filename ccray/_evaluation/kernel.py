@@ -32,6 +32,9 @@ _STATUS_FIELDS = np.dtype(
         ("explain", np.bool_),  # whether Python wants to hear of the next exception in compiled code
         ("bulk", np.float64),  # the share of a group that, once moved, marks all of its units without a search
         ("target", np.float64),
+        # Marks of failure: outputs from `huge` up may be one, and `marker` and those from `ceiling` up are.
+        *((name, np.float64) for name in ("huge", "marker", "ceiling", "peak")),
+        ("peaks", np.int64),  # how often the highest of the others, `peak`, has come
     ],
     align=True,
 )
@@ -179,8 +182,27 @@ def _keep(m: Memory, slot: int, violation: float, value: float, outputs: Array) 
 
 
 @inline
+def _marks_failure(m: Memory, outputs: Array, violation: float) -> bool:
+    status, size = m.status[0], outputs[0]
+    if violation >= status.huge:
+        for c in outputs[1:]:
+            size = max(size, abs(c))
+    if not status.huge <= size < np.inf:
+        return False
+    if size == status.marker or size >= status.ceiling:
+        return True
+    if size >= status.peak:
+        status.peaks = status.peaks + 1 if size == status.peak else 1
+        status.peak = size
+    return False
+
+
+@inline
 def _record(m: Memory, outputs: Array) -> tuple[float, bool, bool]:
-    """Counts and ranks one evaluated point: its merit, whether it leads, and whether it is the best."""
+    """Counts and ranks one evaluated point: its merit, whether it leads, and whether it is the best.
+
+    A mark of failure ranks by its value as a result, but becomes NaN for the search.
+    """
     status = m.status[0]
     m.handle[SPENT] += 1
     lead_violation, merit, violation, value = ranking.keys_of(outputs, m.limits, status.augmented)
@@ -194,6 +216,9 @@ def _record(m: Memory, outputs: Array) -> tuple[float, bool, bool]:
         entry = m.trace[status.traced]
         entry[0], entry[1], entry[2] = m.handle[SPENT], violation, value
         status.traced += 1
+    if _marks_failure(m, outputs, violation):
+        fill(outputs, np.nan)
+        return np.inf, False, is_best
     return merit, _keep(m, LEADER, lead_violation, merit, outputs), is_best
 
 

@@ -11,6 +11,7 @@ class Setup(NamedTuple):
     eq_tol: float = 1e-4
     skip_errors: bool = False
     eval_timeout: float | None = None
+    noise: float | None = None  # the user's figure for the objective's error
 
     def rows(self, sizes: list[int]) -> Rows:
         return Rows(self.problem.constraints, sizes, self.eq_tol)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ccray._evaluation.job import Report
 from ccray._evaluation.ranking import Key
+from ccray._model.accuracy import EXACT, Accuracy
 from ccray._numerics.types import Array
 
 
@@ -19,6 +20,9 @@ class Context(NamedTuple):
     lagrangian: Array | None = None  # rows FLOOR, CEILING and WEIGHT of the gate's limits
     progress: float = 0.0
     budget: int = 1
+    accuracy: Accuracy = EXACT
+    marker: float = np.inf  # the huge value by which the model marks a failure
+    scale: Array | None = None  # the step scales, where they are not those of the `Space`
 
 
 class Turn(NamedTuple):
@@ -64,6 +68,7 @@ class Outcome:
     best: Found  # the best evaluated, by feasibility and then objective
     spent: int = 0
     nans: int = 0
+    marker: float | None = None  # a huge value that came more than once
     report: Report = field(default_factory=Report)
     shift: Array = field(default_factory=lambda: np.zeros(0))  # from the context to the leader, in step scales
     trace: Array = field(default_factory=lambda: np.zeros((0, 3)))  # per new best: evaluations spent, key

@@ -9,11 +9,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ccray._evaluation.error_estimate import Ladder, with_readings
 from ccray._grouping.protocol import rounding_bound
 from ccray._numerics.types import Array
 
 T = TypeVar("T")
 _BATCH_NUMBERS = 2_000_000
+_HALVINGS = 12  # of the distance from a to b, at most
+_EXPLODED, _EXPLOSION = 1e3, 100  # a value this far above the context's, that falls this much at half the distance
+_ERRORS = 3  # standard deviations that each of four values may be off: the sum is then beyond chance
 
 
 class OutOfEvaluations(Exception):
@@ -28,6 +32,13 @@ class Request(NamedTuple):
     prefixes: Array
 
 
+class Screening(NamedTuple):
+    """Per variable, in units of the error."""
+
+    clarity: Array  # of its interaction with all the others together
+    signal: Array  # its own effect, which an interaction seldom exceeds
+
+
 Search = Generator[Request, Array, T]  # it receives an array [prefix, effect or size of the values, output]
 
 
@@ -37,28 +48,58 @@ class Differences:
         self._gate, self._centre, self._moving = gate, centre, moving
         # A linear constraint adds no interaction, so only the other outputs are looked at.
         self._columns = np.flatnonzero([True, *~gate.rows.linear])
-        self._bound = rounding_bound(gate.dim)
         self._rows = max(1, _BATCH_NUMBERS // (gate.x.size + gate.outputs.size))
         self.usable = self._choose_points(rng)
 
     def _choose_points(self, rng: np.random.Generator) -> bool:
-        """Inside the box, since a model is often undefined at its corners. False for noise, or only NaN."""
+        """Inside the box, since a model is often undefined at its corners, and short of where it explodes, which
+        would hide all else. False if it gives only NaN, or its error cannot be allowed for."""
         gate = self._gate
         scale = gate.scale * self._moving
-        for reach in 0.5 ** np.arange(8):
-            self.a = np.clip(
-                self._centre + 0.02 * reach * scale * rng.uniform(-1, 1, scale.size), gate.lower, gate.upper
-            )
-            step = reach * scale * rng.uniform(0.15, 0.3, scale.size) * rng.choice([-1, 1], scale.size)
-            inside = (gate.lower < self.a + step) & (self.a + step < gate.upper)
-            self.b = np.where(inside, self.a + step, self.a - step)
-            self.at_a, self.at_b, *again = self._measure(np.array([self.a, self.b, self.a, self.b]))
-            if np.isfinite([self.at_a, self.at_b]).all():
-                # A constraint is often near zero by cancellation, so its size is taken from both points.
-                self._floor = np.maximum(abs(self.at_a), abs(self.at_b)) * (self._columns > 0)
-                first = np.array([self.at_a, self.at_b])
-                return bool((abs(first - again) <= self._bound * abs(first)).all())
-        return False
+        near, far = rng.uniform(-1, 1, scale.size), rng.uniform(0.15, 0.3, scale.size) * rng.choice([-1, 1], scale.size)
+
+        def place(reach: float) -> Array:
+            a, step = np.clip(self._centre + 0.02 * reach * scale * near, gate.lower, gate.upper), reach * scale * far
+            inside = (gate.lower < a + step) & (a + step < gate.upper)
+            return np.array([a, np.where(inside, a + step, a - step)])
+
+        if gate.accuracy.glitches:
+            return False
+        usual, values = abs(gate.outputs[self._columns]), self._measure(place(1.0))
+        for reach in 0.5 ** np.arange(_HALVINGS):
+            finite = np.isfinite(values).all()
+            if finite and not (abs(values) / _EXPLODED > usual).any():
+                break
+            nearer = self._measure(place(reach / 2))
+            if finite and not (abs(values).max(axis=0) / _EXPLOSION > abs(nearer).max(axis=0)).any():
+                break
+            values = nearer
+        else:
+            return False
+        (self.a, self.b), (self.at_a, self.at_b) = place(reach), values
+        # A constraint is often near zero by cancellation, so its size is taken from both points.
+        self._floor = abs(values).max(axis=0) * (self._columns > 0)
+        return self._allow_for_error(rng, values)
+
+    def _allow_for_error(self, rng: np.random.Generator, values: Array) -> bool:
+        """Sets the bound on each value's error, from the model's accuracy at the context and at b."""
+        gate, accuracy = self._gate, self._gate.accuracy
+        if accuracy.inexact:
+            ladder = Ladder(gate, rng, self.b, glitches=False)
+            readings = {output: ladder.read(output, 0, sceptical=False) for output in self._columns.tolist()}
+            accuracy = with_readings(accuracy, {k: r for k, r in readings.items() if r and r.error}, gate.outputs.size)
+        zeros = np.zeros(gate.outputs.size)
+        relative = np.maximum(_ERRORS * (zeros + accuracy.relative), (zeros + accuracy.resolution) / 2)
+        self._relative = np.maximum(rounding_bound(gate.dim), relative[self._columns])
+        self._absolute = _ERRORS * np.maximum(zeros + accuracy.absolute, gate.accuracy.absolute)[self._columns]
+        if accuracy.inexact:
+            return True
+        again = self._measure(np.array([self.a, self.b]))
+        return bool((abs(values - again) <= 2 * self._relative * abs(values)).all())
+
+    def _bound(self, sizes: Array) -> Array:
+        """On the error of four values, whose sizes add up to this."""
+        return np.maximum(self._relative * (sizes + self._floor), 4 * self._absolute)
 
     def _measure(self, points: Array) -> Array:
         if len(points) > self._gate.left:
@@ -66,22 +107,24 @@ class Differences:
         return self._gate.measure(points)[:, self._columns]
 
     def clarity(self, first: Array, second: Array) -> Array:
-        """How far two effects differ, in units of their rounding error. Above 1 they interact, as with NaN."""
+        """How far two effects differ, in units of their error. Above 1 they interact, as with NaN."""
         with np.errstate(all="ignore"):
             gap = abs(first[..., 0, :] - second[..., 0, :])
-            ratio = gap / (self._bound * (first[..., 1, :] + second[..., 1, :] + self._floor))
+            ratio = gap / self._bound(first[..., 1, :] + second[..., 1, :])
         return np.where(gap == 0, 0, np.nan_to_num(ratio, nan=np.inf)).max(axis=-1)
 
-    def screen(self) -> Array:
-        """Each variable's clarity against all the others together, for two evaluations a variable."""
-        variables, clarity = np.flatnonzero(self._moving), np.zeros(self.a.size)
+    def screen(self, variables: Array) -> Screening:
+        """For two evaluations a variable."""
         if 2 * variables.size > self._gate.left:
             raise OutOfEvaluations
+        found = Screening(np.zeros(self.a.size), np.zeros(self.a.size))
         for chosen in np.split(variables, range(self._rows, variables.size, self._rows)):
             raised = self._gate.measure_probes(self.a, chosen, self.b[chosen])[:, self._columns]
             lowered = self._gate.measure_probes(self.b, chosen, self.a[chosen])[:, self._columns]
-            clarity[chosen] = self.clarity(_effect(self.at_a, raised), _effect(lowered, self.at_b))
-        return clarity
+            effects = _effect(self.at_a, raised), _effect(lowered, self.at_b)
+            found.clarity[chosen] = self.clarity(*effects)
+            found.signal[chosen] = np.maximum(*(self.clarity(effect, effect * [[0], [1]]) for effect in effects))
+        return found
 
     def partners(self, members: Array, others: Array, guessed: int = 0) -> Search[Array]:
         """Those of `others` that interact with `members`. The first `guessed` are tested one by one.

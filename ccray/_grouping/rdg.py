@@ -19,6 +19,10 @@ from ccray._grouping.structure import SPARSE, Structure, from_links
 from ccray._numerics.types import Array
 
 _FAINT = 1e5  # clarity below which a variable's weaker partners may have been missed
+_INEXACT_FAINT = 10  # likewise, where the model has too few digits for any to be that clear
+_VISIBLE = 3  # times the error: a variable with less effect of its own cannot show that it is separable
+_HIDDEN_SHARE = 0.2  # of the variables: more than have so little effect by chance
+_SAMPLE = 12  # variables that are screened first, to see whether the error leaves anything to learn
 _MOST_SEEDS = 32
 
 
@@ -39,33 +43,76 @@ class RDG(Grouping):
         return allowed if dim > 1 and allowed >= 2 * dim + 34 else 0
 
     def learn(self, gate: Any, rng: np.random.Generator) -> Structure:
+        everything, inexact = np.arange(gate.x.size), gate.accuracy.inexact
         try:
             differences = Differences(gate, rng, gate.x, np.ones(gate.x.size, bool))
-            if not differences.usable:
+            if not differences.usable or (inexact and _is_hopeless(differences, rng)):
                 return self.split(gate.indices, rng)
-            clarity = differences.screen()
+            clarity, signal = differences.screen(everything)
         except OutOfEvaluations:  # reaching the target ends the turn
             return self.split(gate.indices, rng)
         links, complete = _Explorer(differences, clarity > 1).find_links()
-        faint = _faint(links, clarity)
-        if complete and faint.any() and (clarity > 1).any():
-            # With the clear groups held at the best point so far, there is less rounding to hide the rest.
+        least = _INEXACT_FAINT if inexact else _FAINT
+        faint = _faint(links, clarity, least)
+        if complete and faint.any() and (inexact or (clarity > 1).any()):
+            # With the clear groups held at the best point so far, there is less error to hide the rest.
             with contextlib.suppress(OutOfEvaluations):
-                again = Differences(gate, rng, gate.leader()[0], faint)
-                if again.usable:
-                    more, complete = _Explorer(again, again.screen() > 1).find_links()
-                    if complete:
-                        links += more
+                more, signal[faint] = _look_again(gate, rng, faint)
+                links += more
+        if inexact and complete:
+            with contextlib.suppress(OutOfEvaluations):
+                links += _missed_links(gate, rng, links)
+        hidden = inexact and _unlinked_share(links, signal < _VISIBLE) > _HIDDEN_SHARE
+        if hidden:  # they may interact, so they are kept together
+            links.append(np.flatnonzero(signal < _VISIBLE))
         structure = from_links([gate.indices[link] for link in links], gate.indices, gate.dim)
-        level = float(abs(differences.at_b[0]))
-        return structure._replace(faint=gate.indices[_faint(links, clarity)], level=level, verified=True)
+        faint, level = _faint(links, clarity, least), float(abs(differences.at_b[0]))
+        return structure._replace(faint=gate.indices[faint], level=level, verified=not hidden)
 
 
-def _faint(links: list[Array], clarity: Array) -> Array:
+def _is_hopeless(differences: Differences, rng: np.random.Generator) -> bool:
+    """Whether the error hides even the own effects of a sample of the variables."""
+    sample = rng.choice(differences.a.size, min(_SAMPLE, differences.a.size), replace=False)
+    return bool(differences.screen(sample).signal.max() < _VISIBLE)
+
+
+def _look_again(gate: Any, rng: np.random.Generator, faint: Array) -> tuple[list[Array], Array | float]:
+    """The links among the faint variables, and their signals."""
+    again = Differences(gate, rng, gate.leader()[0], faint)
+    if not again.usable:
+        return [], 0.0
+    clarity, signal = again.screen(np.flatnonzero(faint))
+    links, complete = _Explorer(again, clarity > 1).find_links()
+    return links if complete else [], signal[faint]
+
+
+def _missed_links(gate: Any, rng: np.random.Generator, links: list[Array]) -> list[Array]:
+    """An error hides an interaction that is weak by chance at one pair of points. So each component is tested against
+    all other variables at another."""
+    everything = np.arange(gate.x.size)
+    again = Differences(gate, rng, gate.x, np.ones(gate.x.size, bool))
+    components = from_links(links, everything, everything.size).components
+    if not again.usable:
+        return []
+    others = [np.setdiff1d(everything, members) for members in components]
+    pairs = [pair for pair in zip(components, others, strict=True) if pair[1].size]
+    found = again.run([again.partners(*pair) for pair in pairs])
+    return [np.append(members, partners) for (members, _), partners in zip(pairs, found, strict=True) if partners.size]
+
+
+def _unlinked_share(links: list[Array], mask: Array) -> float:
+    """Of all variables, the share that is in the mask and in no link."""
+    unlinked = mask.copy()
+    for link in links:
+        unlinked[link] = False
+    return float(unlinked.mean())
+
+
+def _faint(links: list[Array], clarity: Array, least: float) -> Array:
     """A mask of the variables whose partners may have been missed. A component is faint as a whole or not at all."""
-    faint = clarity < _FAINT
+    faint = clarity < least
     for component in from_links(links, np.arange(clarity.size), clarity.size).components:
-        faint[component] = faint[component].mean() > 0.1
+        faint[component] = faint[component].mean() > (0.1 if least == _FAINT else 0.5)
     return faint
 
 

@@ -31,6 +31,11 @@ class Structure(NamedTuple):
     pairs: Array | None = None  # every pair that may interact, if those are few
     verified: bool = False  # whether evaluations have shown that they do not
 
+    @property
+    def learned(self) -> bool:
+        """Whether the components come from evaluations, and so are a guess."""
+        return self.independent and (self.verified or self.level > 0)
+
     def groups(self) -> list[Array]:
         """The components, with large ones cut into disjoint pieces as RDG3 does."""
         taken = np.zeros(1 + max((int(c.max()) for c in self.components), default=0), bool)

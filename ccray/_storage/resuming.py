@@ -10,6 +10,7 @@ from ccray._engine.method import Method
 from ccray._engine.record import Record
 from ccray._engine.state import RunState
 from ccray._evaluation.turn import Task, sizing
+from ccray._model.accuracy import Accuracy
 from ccray._model.errors import InputError, brief
 from ccray._numerics.types import Array
 from ccray._storage import checkpoint, identity
@@ -19,7 +20,10 @@ from ccray._storage.settings import RunSettings, with_defaults
 
 _FIXED = ("dim", "method", "grouping", "subsolver", "eq_tol", "seed")
 _INHERITED = ("seed", "max_evals", "target", "origin")
+_LIMITS = ("max_evals", "target", "noise")  # they may change, and the plan with them
 _SAME_VALUE = 1e-9  # relative: mended code may add in another order
+_SAME_WITHIN = 8  # errors: the stored value may be the luckiest of millions, and the error is only an estimate
+_NOISY_SAMPLES = 6  # to judge an error that the stored run did not know of
 _log = logging.getLogger("ccray")
 
 
@@ -45,7 +49,7 @@ def stored_run(folder: RunFolder, settings: RunSettings, method: Method, resume:
         subsolver=with_defaults(before.subsolver, method.subsolver),
     )
     _refuse_another_run(folder, before, settings, stored.state.evaluated.nfev)
-    same_limits = (before.max_evals, before.target) == (settings.max_evals, settings.target)
+    same_limits = all(getattr(before, name) == getattr(settings, name) for name in _LIMITS)
     if not same_limits or stored.search_code != identity.search_code():
         stored.state.forget_journals()
     return stored
@@ -89,19 +93,33 @@ def same_code(fingerprints: list[str | None], stored: Checkpoint) -> bool:
     return any(fingerprint and fingerprint in stored.fingerprints for fingerprint in fingerprints)
 
 
-def verify_best_point(backend: Backend, record: Record, name: str) -> None:
-    """The code has changed, which is fine if it still gives the stored values at the stored best point."""
+def verify_best_point(backend: Backend, record: Record, accuracy: Accuracy, name: str) -> None:
+    """The code or its data has changed, which is fine if it still gives the stored values at the stored best point."""
     if np.isnan(record.fun):
         return
-    [outcome] = backend.run([Task(0, *sizing(record.x), [])])
+    wanted, samples = record.outputs, []
+    while len(samples) < _NOISY_SAMPLES:
+        samples.append(_outputs_at(backend, record.x))
+        if samples[-1].shape != wanted.shape:
+            break
+        allowed = _SAME_VALUE * abs(np.nan_to_num(wanted)) + _SAME_WITHIN * accuracy.errors(wanted)
+        if len(samples) == _NOISY_SAMPLES:
+            allowed = allowed + _SAME_WITHIN * np.nan_to_num(np.std(samples, axis=0))
+        if np.isclose(samples[-1], wanted, 0, allowed, equal_nan=True).all():
+            return
+        if len(samples) == 2 and np.array_equal(*samples) and accuracy.repeats:
+            break
+    raise InputError(
+        f"The stored run is of a different problem: at its best point it had the value {record.fun!r}, and "
+        f"{name} gives {float(samples[-1][0])!r} or other constraint values. To start a new run from that "
+        "point, pass x0=ccray.load(folder).x and another folder."
+    )
+
+
+def _outputs_at(backend: Backend, x: Array) -> Array:
+    [outcome] = backend.run([Task(0, *sizing(x), [])])
     if outcome and outcome.error:
         raise outcome.error
     if outcome is None or outcome.halted:
         raise InputError("The run was stopped before the problem could be checked against the stored one.")
-    found, wanted = outcome.best.outputs, record.outputs
-    if found.shape != wanted.shape or not np.allclose(found, wanted, _SAME_VALUE, 0, equal_nan=True):
-        raise InputError(
-            f"The stored run is of a different problem: at its best point it had the value {record.fun!r}, and "
-            f"{name} gives {float(found[0])!r} or other constraint values. To start a new run from that "
-            "point, pass x0=ccray.load(folder).x and another folder."
-        )
+    return outcome.best.outputs

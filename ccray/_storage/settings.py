@@ -31,6 +31,7 @@ class RunSettings:
     seed: int | None
     max_evals: int | None
     target: float | None
+    noise: float | str = "auto"
 
     def as_json(self) -> Json:
         return dict(vars(self))

@@ -40,6 +40,9 @@ Workers = Annotated[str, _option("auto (default), 1 for this process, N actors, 
 Address = Annotated[str | None, _option("A Ray cluster, such as 'auto' on its head.")]
 OnError = Annotated[str | None, _option("raise (default), or skip: a point whose evaluation fails ranks last.")]
 EvalTimeout = Annotated[float | None, _option("End an evaluation after this long.", metavar="SECONDS")]
+Noise = Annotated[
+    str | None, _option("auto (default), the standard deviation of the model's error, or 0.", metavar="SD")
+]
 Progress = Annotated[bool | None, _option("On standard error (default: in a terminal).", "--progress/--no-progress")]
 AsJson = Annotated[bool, _option("Print one JSON object.", "--json")]
 
@@ -80,6 +83,7 @@ def run(
     eq_tol: Annotated[float, _option("How closely equalities must hold (default 1e-4).")] = 1e-4,
     on_error: OnError = None,
     eval_timeout: EvalTimeout = None,
+    noise: Noise = None,
     dim: Dim = None,
     data: Data = None,
     instance: Instance = 1,
@@ -107,6 +111,7 @@ def run(
         resume=resume,
         on_error=on_error or "raise",
         eval_timeout=eval_timeout,
+        noise=inputs.noise(noise),
         progress=progress,
     )
     printing.finish(result, output, as_json)
@@ -122,6 +127,7 @@ def resume(
     address: Address = None,
     on_error: OnError = None,
     eval_timeout: EvalTimeout = None,
+    noise: Noise = None,
     problem: Annotated[str | None, _option("The problem, if it has moved or the run began in Python.")] = None,
     data: Data = None,
     progress: Progress = None,
@@ -132,6 +138,7 @@ def resume(
 
     stored = inputs.stored_arguments(folder, problem, data)
     given = {"max_evals": max_evals, "target": target, "on_error": on_error, "eval_timeout": eval_timeout}
+    given["noise"] = noise and inputs.noise(noise)
     stored.update({name: value for name, value in given.items() if value is not None})
     result = ccray.minimize(
         **stored,
@@ -180,6 +187,7 @@ def decompose(
     seed: Seed = None,
     workers: Workers = "auto",
     bounds: Bounds = None,
+    noise: Noise = None,
     dim: Dim = None,
     data: Data = None,
     instance: Instance = 1,
@@ -189,7 +197,14 @@ def decompose(
     from ccray._tools import inputs, printing
 
     found = inputs.find_problem(problem, dim, data, instance, bounds)
-    result = ccray.decompose(found, grouping=grouping, max_evals=max_evals, seed=seed, workers=inputs.workers(workers))
+    result = ccray.decompose(
+        found,
+        grouping=grouping,
+        max_evals=max_evals,
+        seed=seed,
+        workers=inputs.workers(workers),
+        noise=inputs.noise(noise),
+    )
     printing.print_structure(found.name, result, as_json)
 
 

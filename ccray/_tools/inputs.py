@@ -24,6 +24,14 @@ def workers(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
 
 
+def noise(text: str | None) -> Any:
+    """What is no number is left for `minimize` to judge."""
+    try:
+        return float(text or "auto")
+    except ValueError:
+        return text or "auto"
+
+
 def find_problem(name: str, dim: Any, data: Path | None, instance: int, bounds: Path | Array | None) -> Problem:
     box = read_bounds(bounds) if isinstance(bounds, Path) else bounds
     if ".py:" not in name and not name.endswith(".py"):
@@ -146,6 +154,7 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None) -> Js
         "grouping": _rebuild(settings.grouping),
         "subsolver": _rebuild(settings.subsolver),
         "eq_tol": settings.eq_tol,
+        "noise": settings.noise,
         "on_error": settings.on_error,
         "eval_timeout": settings.eval_timeout and float(settings.eval_timeout),
     }

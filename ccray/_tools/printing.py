@@ -2,6 +2,7 @@
 
 import collections
 import json
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ def print_result(result: Any, folder: Path | None, as_json: bool) -> None:
             "problem": result.problem,
             "method": result.method,
             "fun": repr(result.fun),
+            "noise": "not measured" if math.isnan(result.noise) else f"{result.noise:.2g} in one evaluation",
             "maxcv": f"{result.maxcv:.6g}",
             "success": result.success,
             "message": result.message,

@@ -1,0 +1,161 @@
+"""Measures a model's error, after More and Wild, "Estimating Computational Noise".
+
+Along a short line the true function is a parabola, so what a fit leaves over is error, whether it is random or comes
+from rounded inputs, rounded outputs or an inner solver. Lines come in lengths 30 times apart, the *rungs*:
+
+- If most values on a line are equal, it is under the grain of some rounding, and the next longer one is tried.
+- If the residual falls with the length, it was only a bend or a kink, and the next shorter one is tried.
+- If it does not fall, it is the error.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccray._evaluation import sampling
+from ccray._model.accuracy import ROUNDING, Accuracy
+from ccray._numerics.types import Array
+
+POINTS = 8  # on a line, which leaves five degrees of freedom
+MOST_EVALS = 12 * POINTS
+_LENGTH, _RATIO = 1e-6, 30.0  # of rung 0, in step scales; and from one rung to the next
+_TOP_RUNG = 3  # a longer line would show the function's own shape
+_STEADY = 8  # a residual that falls less from rung to rung is error: a kink's falls 30 times
+_FLOAT64 = 100 * ROUNDING  # relative errors up to this are those of ordinary arithmetic
+_MOST_DIGITS = 13  # values with more are not printed ones
+_WILD = 1e3  # times the median on a line: a mark of failure
+_AGREEMENT = 3  # two estimates of one error differ by up to this factor
+_LARGEST_RELATIVE = 0.3  # an error that is a larger share of the value says that the value is near 0 by chance
+
+
+class Reading(NamedTuple):
+    """Of one output."""
+
+    error: float  # 0 if there is none beyond that of float64
+    level: float  # the size of the values that had it
+    resolution: float = 0.0
+    rung: int = 0
+
+
+class _Line:
+    """The outputs at some points on a line, and what a parabola leaves of them."""
+
+    def __init__(self, places: Array, outputs: Array, reach: float) -> None:
+        """`reach` is the line's length in units of the rounding of x."""
+        kept = np.isfinite(outputs).all(axis=1)
+        if kept.any():
+            sizes = abs(outputs[:, 0])
+            kept &= sizes / _WILD <= np.median(sizes[kept])
+        self.usable = kept.sum() > 5
+        self.values = values = outputs[kept] if self.usable else np.zeros_like(outputs)
+        self.level = abs(values).max(axis=0)
+        self.flat = 2 * np.count_nonzero(np.diff(values, axis=0), axis=0) < len(values) - 1
+        basis, _ = np.linalg.qr(np.vander(places[kept] if self.usable else places, 3))
+        changes = values - values[0]
+        residuals = changes - basis @ (basis.T @ changes)
+        self.residual = np.hypot.reduce(residuals, axis=0) / np.sqrt(len(values) - 3)
+        self.exact = self.residual <= _FLOAT64 * (self.level + np.ptp(values, axis=0) / (reach * ROUNDING))
+
+
+class Ladder:
+    """Lines of every rung from x in one direction, each evaluated when first wanted."""
+
+    def __init__(self, gate: Any, rng: np.random.Generator, x: Array, glitches: bool) -> None:
+        self._gate, self._x, self._glitches = gate, x, glitches
+        # Uneven places, or a periodic error could pass for a smooth one. None is at x, which may lie on a kink.
+        self._places = (np.arange(1, POINTS + 1) - 0.6 * rng.random(POINTS)) / POINTS
+        direction = gate.scale * rng.uniform(0.5, 1, x.size) * rng.choice([-1, 1], x.size)
+        end = x + _LENGTH * _RATIO**_TOP_RUNG * direction
+        self._direction = np.where((gate.lower <= end) & (end <= gate.upper), direction, -direction)
+        self._grain = ROUNDING * max(float((abs(x) / gate.scale).max()), 1e-10)
+        self._lines: dict[int, _Line] = {}
+        self.witness: tuple[Array, Array] | None = None  # a point on the first line, and its outputs
+
+    def _length(self, rung: int) -> float:
+        return _LENGTH * _RATIO**rung
+
+    def line(self, rung: int) -> _Line | None:
+        """None past either end of the ladder, or of the evaluations."""
+        gate, reach = self._gate, self._length(rung) / self._grain
+        if rung not in self._lines:
+            if rung > _TOP_RUNG or reach < 1e3 or gate.left < POINTS:
+                return None
+            points = self._x + np.outer(self._length(rung) * self._places, self._direction)
+            if self._glitches:
+                outputs = sampling.agreed(lambda chosen: gate.measure(points[chosen]), POINTS)
+            else:
+                outputs = gate.measure(points)
+            self._lines[rung] = _Line(self._places, outputs, reach)
+            if self.witness is None:
+                oddest = int(np.nan_to_num(abs(outputs[:, 0] - np.median(outputs[:, 0]))).argmax())
+                self.witness = points[oddest], outputs[oddest]
+        return self._lines[rung] if self._lines[rung].usable else None
+
+    def read(self, output: int, rung: int, *, sceptical: bool) -> Reading | None:
+        """None if the lines tell nothing. If `sceptical`, a residual must hold steady over three rungs, not two."""
+        line, rounded = self.line(rung), False
+        while line and line.flat[output]:
+            if output and not line.level[output]:  # a constraint such as max(0, c), which has slack
+                return None
+            rung, rounded = rung + 1, True
+            line = self.line(rung)
+        while line:
+            level, error = float(line.level[output]), float(line.residual[output])
+            if resolution := _resolution(line.values[:, output]):
+                gaps = np.diff(np.unique(line.values[:, output]))
+                # Just above a flat line, a residual beyond the smallest gap is the function's own bend.
+                return Reading(min(error, gaps.min()) if rounded else error, level, resolution, rung)
+            if line.exact[output]:
+                return Reading(0.0, level)
+            below = self.line(rung - 1)
+            if below and below.flat[output]:
+                return self._above_the_grain(output, rung)
+            if self._steady(output, rung) and not (sceptical and not self._steady(output, rung + 1)):
+                return Reading(error, level, 0.0, rung)
+            line, rung = below, rung - 1
+        return None
+
+    def _steady(self, output: int, rung: int) -> bool:
+        line, below = self.line(rung), self.line(rung - 1)
+        return bool(line and below and line.residual[output] < _STEADY * below.residual[output])
+
+    def _above_the_grain(self, output: int, rung: int) -> Reading:
+        """On the first line that is not flat, only some rounded inputs have changed. The next shows them all."""
+        if self._steady(output, rung + 1):
+            rung += 1
+        line = self._lines[rung]
+        return Reading(float(line.residual[output]), float(line.level[output]), 0.0, rung)
+
+
+def _resolution(values: Array) -> float:
+    """The largest relative gap between neighbours, if the values are float32 or have few digits; otherwise 0."""
+    for digits in range(1, _MOST_DIGITS + 1):
+        if all(float(f"{value:.{digits}g}") == value for value in values):
+            return 10.0 ** (1 - digits)
+    with np.errstate(over="ignore"):
+        return float(np.finfo(np.float32).eps) if (values.astype(np.float32) == values).all() else 0.0
+
+
+def is_short(value: float) -> bool:
+    """Whether a value has so few digits that it may have been rounded."""
+    return _resolution(np.array([value])) > 0
+
+
+def beyond_float64(errors: Array, levels: Array) -> Array:
+    return errors > _FLOAT64 * levels
+
+
+def with_readings(old: Accuracy, readings: dict[int, Reading], width: int) -> Accuracy:
+    """An error is taken to be relative, until it turns out not to have fallen with the value."""
+    absolute, relative, resolution = (np.zeros(width) + part for part in (old.absolute, old.relative, old.resolution))
+    for output, (error, level, gap, _) in readings.items():
+        share, before = error / level if level else np.inf, relative[output]
+        resolution[output] = gap
+        if not error:
+            absolute[output] = relative[output] = 0.0
+        elif share > (_AGREEMENT * before if before else _LARGEST_RELATIVE):
+            absolute[output] = error
+        else:
+            agrees = before and share > before / _AGREEMENT
+            absolute[output], relative[output] = 0.0, np.sqrt(share * before) if agrees else share
+    return old._replace(absolute=absolute, relative=relative, resolution=resolution)
