@@ -23,6 +23,7 @@ from ccray._numerics.types import Array
 
 _FIRST_REACH = 0.1  # in step scales: most functions change their shape within a fraction of the box
 _WIDEST = 0.2  # in step scales, so that two probes fit on one side
+_GRID_STEPS = 1.6  # the shortest interval, so that a probe at half of it still reaches another value
 _BEND_NOISE = 2.5  # errors in a second difference: the root of 1 + 4 + 1
 _TESTED = 6  # variables whose third derivative is tested
 _REACH_CHANGE = (1 / 100, 8)  # at one test, which cannot see a third derivative far under the error
@@ -62,7 +63,13 @@ def gradient(
     last: Gradient | None,
     rng: np.random.Generator,
 ) -> Gradient:
-    noise, shortest = error.at(merit), 8 * ROUNDING * abs(x) / gate.scale + 1e-30
+    shortest = 8 * ROUNDING * abs(x) / gate.scale + 1e-30
+    if grid := gate.accuracy.grid:  # probes keep to it, and so have no error
+        error, shortest = (
+            Error(1e-300, 100 * ROUNDING),
+            np.maximum(shortest, _GRID_STEPS * grid.spacing(x) / gate.scale),
+        )
+    noise = error.at(merit)
     if intervals.bends is None:  # nothing is known of the curvature, but it is seldom less than the value
         widths = np.full(x.size, _FIRST_REACH * np.cbrt(noise / max(abs(merit), noise)))
     else:
@@ -113,7 +120,8 @@ def _central(
         slopes[retried] = _one_sided(
             intervals, gate, x, merit, retried, derivatives.inward(gate, x, widths / 3)[retried]
         )
-    _test_reach(intervals, gate, x, merit, error, found, rng)
+    if not gate.accuracy.grid:
+        _test_reach(intervals, gate, x, merit, error, found, rng)
     one_sided = found.offsets[0] * found.offsets[1] > 0
     return Gradient(slopes, np.where(one_sided | failed, 3, 1) * noise / widths)
 

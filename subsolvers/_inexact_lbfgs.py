@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccray._evaluation import sampling
-from ccray._evaluation.job import Gate
+from ccray._evaluation.derivatives import snapped
+from ccray._evaluation.job import Gate, Report
 from ccray._model.accuracy import Error
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
@@ -24,7 +25,8 @@ _VISIBLE = 20  # errors: a promised decrease from here up can be found by compar
 _CLEAR_PAIR = 2  # errors by which a pair's curvature must be positive
 _WIDEST_SCALING = 1e6  # between the curvatures that scale the variables
 _FIT_RISE = 60  # errors by which the parabola should rise over the stretch that it is fitted to
-_FIT_POINTS = (7, 60)  # at least and at most; between those, a tenth of a central gradient's
+_FIT_POINTS = (7, 60)  # at least and at most; between those, a tenth of a central gradient's, and more as gains shrink
+_CLEAR_BEND = 6  # standard errors of a fitted curvature, from which the fits can be trusted beyond any race
 _PATIENCE = 3  # steps that find nothing, before the turn ends early
 
 
@@ -41,11 +43,13 @@ class InexactState:
     errors: Array | None = None
     step: Array | None = None  # taken since then
     unseen: int = 0  # steps in a row whose gain did not show
+    fits: bool = False  # whether the last fitted line was clearly a parabola
 
 
 class _Step(NamedTuple):
     length: float
     merit: float
+    fits: bool = False  # the line was clearly a parabola
 
 
 @dataclass(frozen=True)
@@ -61,10 +65,14 @@ class InexactLBFGS(Subsolver):
     def noise_free_estimate(self, state: InexactState, gate: Gate) -> Array:
         return state.x
 
+    def turn_report(self, state: InexactState, gate: Gate) -> Report:
+        return Report(converged=gate.open, averaging=state.fits and not gate.accuracy.repeats)
+
     def evolve(self, state: InexactState, gate: Gate) -> None:
         rng = np.random.default_rng(state.seed)
         state.seed = int(rng.integers(2**63))
         _meet_context(state, gate)
+        state.x = snapped(gate, state.x)
         fruitless = 0
         with np.errstate(all="ignore"):
             while gate.open and fruitless < _PATIENCE:
@@ -98,7 +106,11 @@ class InexactLBFGS(Subsolver):
         else:
             direction = _direction(state, gate, len(state.steps))
             step = _fit_line(state, gate, direction, float(found.slopes @ direction), error)
-            best, move = step.merit, step.length * direction
+            best, move, state.fits = step.merit, step.length * direction, step.fits
+            if gate.accuracy.repeats and step.length:
+                [best] = _merits(gate, _along(state, gate, move, np.ones(1)))
+                if best == np.inf:
+                    best, move = state.merit, 0 * move
             state.unseen = 0 if state.merit - best > noise else state.unseen + 1
             if state.unseen > 1:
                 del state.steps[: len(state.steps) // 2 + 1], state.changes[: len(state.changes) // 2 + 1]
@@ -141,9 +153,9 @@ def _meet_context(state: InexactState, gate: Gate) -> None:
 
 
 def _error_here(state: InexactState, gate: Gate) -> Error:
-    """Brings the merit up to date, where it came from a fit or a lucky sample. A random error may fall within a turn."""
+    """Brings the merit up to date, where it may be a lucky sample. A random error may fall within a turn."""
     error = gate.error
-    if state.unseen or not gate.accuracy.repeats:
+    if not gate.accuracy.repeats:
         samples = _samples(gate, state.x)
         if len(samples):
             state.merit = sampling.centre(samples)[0]
@@ -165,7 +177,7 @@ def _direction(state: InexactState, gate: Gate, depth: int) -> Array:
 
 
 def _along(state: InexactState, gate: Gate, direction: Array, lengths: Array) -> Array:
-    return np.clip(state.x + np.outer(lengths, direction * gate.scale), gate.lower, gate.upper)
+    return snapped(gate, np.clip(state.x + np.outer(lengths, direction * gate.scale), gate.lower, gate.upper))
 
 
 def _search_line(state: InexactState, gate: Gate, direction: Array, slope: float, noise: float) -> _Step:
@@ -194,7 +206,7 @@ def _fit_line(state: InexactState, gate: Gate, direction: Array, slope: float, e
         return stay
     rise = min(_FIT_RISE * noise, noise / error.relative / 2)
     stretch = min(max(np.sqrt(2 * rise / -slope), 1.0), 0.5 / abs(direction).max())
-    count = int(np.clip(direction.size // 5, *_FIT_POINTS))
+    count = int(np.clip(direction.size // 5 + 2 * state.unseen, *_FIT_POINTS))
     behind = state.x - stretch * direction * gate.scale
     free = np.mean((gate.lower <= behind) & (behind <= gate.upper)) > 0.95
     for _ in range(3):
@@ -219,4 +231,8 @@ def _fit_line(state: InexactState, gate: Gate, direction: Array, slope: float, e
         place = np.clip((fitted * usual**2 + usual * doubt**2) / (usual**2 + doubt**2), 0, 1)
     else:
         place = 1.0 if half_bend + tilt < -2 * doubts[1] else usual
-    return _Step(place * stretch, state.merit + min(half_bend * place**2 + tilt * place, 0.0))
+    return _Step(
+        place * stretch,
+        state.merit + min(half_bend * place**2 + tilt * place, 0.0),
+        bool(half_bend > _CLEAR_BEND * doubts[0]),
+    )

@@ -1,6 +1,5 @@
 """What the two forms of L-BFGS share."""
 
-
 from ccray._numerics.types import Array
 
 _MEMORY_NUMBERS = 400_000

@@ -72,14 +72,12 @@ class CMAES(Subsolver):
         return max(wanted, state.run.weights.size if state else self._first_population(dim))
 
     def start(self, gate: Gate, rng: np.random.Generator) -> CMAState:
-        run = self._new_run(gate, gate.x, self._first_population(gate.x.size), new_stream(rng))
+        return self._first_state(gate, rng, self._first_population(gate.x.size))
+
+    def _first_state(self, gate: Gate, rng: np.random.Generator, population: int) -> CMAState:
+        run = self._new_run(gate, gate.x, population, new_stream(rng))
         dim = gate.x.size
-        shapeable = (
-            gate.error.at(gate.value) <= 1e-4 * abs(gate.value)
-            and not self.restarts
-            and 4 <= dim <= self.full_up_to
-            and _curvature.cost(dim) < gate.budget / 100
-        )
+        shapeable = not self.restarts and 4 <= dim <= self.full_up_to and _curvature.cost(dim) < gate.budget / 100
         return CMAState(run, level=gate.value, shaping=_WAITING if shapeable else _DONE)
 
     def evolve(self, state: CMAState, gate: Gate) -> None:
@@ -132,22 +130,26 @@ class CMAES(Subsolver):
             noted = generations(gate.handle, box, gate.error, Error(), state.run, calibrate, room)
             state.medians, calibrate = np.append(state.medians, room[:noted]), False
             if state.medians.size == window:
-                self._widen_if_blind(state, gate)
+                self._adapt_to_noise(state, gate)
 
-    def _widen_if_blind(self, state: CMAState, gate: Gate) -> None:
-        """Doubles the population when noise hides the differences between samples (Hellwig and Beyer's rule)."""
+    def _adapt_to_noise(self, state: CMAState, gate: Gate) -> None:
+        """After a window of generations: keeps the samples far enough apart to differ, and doubles the population
+        if the noise still hides all progress. A local search leaves that to those that restart."""
         old, s = state.run, state.run.scalars[0]
         medians, state.medians = state.medians, np.zeros(0)
         noise = gate.error.at(float(np.median(medians)))
-        if not _noise.is_blind(medians, s.spread, noise):
+        if not (self.restarts and _noise.matters(medians, s.spread, noise)):
+            return
+        at_mean = gate.evaluate(np.tile(self.noise_free_estimate(state, gate), (_noise.MEAN_SAMPLES, 1)))
+        s.sigma *= _noise.step_change(medians, at_mean, noise)
+        if _noise.falls(medians):
             return
         size = max(old.weights.size, min(2 * old.weights.size, self._affordable(gate)))
         state.run = new = self._new_run(gate, gate.x, size, old.stream)
-        for name in ("mean", "covariance", "factor"):
-            getattr(new, name)[:] = getattr(old, name)
-        new.scalars[0].sigma = s.sigma * _noise.WIDENING
-        new.scalars[0].incumbent, new.scalars[0].first_spread = s.incumbent, s.first_spread
-        new.scalars[0].generation = 1
+        new.mean[:], new.covariance[:], new.factor[:] = old.mean, old.covariance, old.factor
+        t = new.scalars[0]
+        t.sigma, t.incumbent, t.first_spread, t.generation = s.sigma, s.incumbent, s.first_spread, 1
+        t.c_1, t.c_mu = _noise.SLOWER * t.c_1, _noise.SLOWER * t.c_mu
 
     @staticmethod
     def _affordable(gate: Gate) -> int:
@@ -159,18 +161,19 @@ class CMAES(Subsolver):
         return folded_mean(Box(gate.lower, gate.upper, gate.scale), state.run.mean)
 
     def turn_report(self, state: CMAState, gate: Gate) -> Report:
-        return Report(gate.open, state.promise, state.multimodal, self.report(state))
+        return Report(gate.open, state.promise, state.multimodal, columns=self.report(state))
 
     def _shape(self, state: CMAState, gate: Gate) -> bool:
-        """Takes the covariance from a Hessian, in the turn after this group has come to matter."""
+        """Takes the covariance from a Hessian, in the turn after this group has come to stand clear of the error."""
         run = state.run
         x = _curvature.far_point(gate, np.random.default_rng(run.stream))
         [merit] = gate.evaluate(x)
-        if state.shaping == _WAITING:
-            state.shaping = _DUE if abs(merit - gate.value) > 0.01 * abs(gate.value) else _WAITING
+        width = _curvature.width(gate, merit)
+        if state.shaping == _WAITING or width is None:
+            state.shaping = _WAITING if width is None else _DUE
             return False
         state.shaping = _DONE
-        if (covariance := _curvature.inverse_hessian(gate, x, merit)) is None:
+        if (covariance := _curvature.inverse_hessian(gate, x, merit, width)) is None:
             return False
         padding = [(0, 0), (0, padded(x.size) - x.size)]
         run.covariance[:] = np.pad(covariance, padding).ravel()

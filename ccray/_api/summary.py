@@ -10,6 +10,7 @@ from ccray._engine.record import HistoryRow, Record
 from ccray._engine.state import RunState
 from ccray._engine.stopping import Status
 from ccray._engine.tuning import TUNING
+from ccray._evaluation import markers
 from ccray._evaluation.error_estimate import POINTS
 from ccray._model.accuracy import ROUNDING
 from ccray._model.constraints import Rows
@@ -43,7 +44,9 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
     """`given` is the user's figure for the objective's error, if any."""
     state, record = coordinator.state, coordinator.state.evaluated
     noise = _noise(state) if given is None else given
-    flaw, message = _flaw(record, coordinator.rows, state.marker, _MESSAGES[status])
+    no_context = state.outputs is not None and np.isnan(state.outputs[0])
+    all_failed = no_context and record.fun >= min(state.marker, markers.CEILING)
+    flaw, message = _flaw(record, coordinator.rows, all_failed, _MESSAGES[status])
     ended = status in _ORDERLY_ENDS
     return Result(
         intermediate_result(coordinator),
@@ -62,15 +65,15 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
     )
 
 
-def _flaw(record: Record, rows: Rows | None, marker: float, message: str) -> tuple[Status | None, str]:
+def _flaw(record: Record, rows: Rows | None, all_failed: bool, message: str) -> tuple[Status | None, str]:
     """What keeps the best point from being an answer, and the message with that added."""
     if record.fun == -np.inf:
         return Status.NO_FINITE_VALUE, "The objective returned -inf, so it has no finite minimum."
     if not np.isfinite(record.fun):
         message += f" No finite value was found in {record.nfev:,} evaluations: all were NaN, infinite or failed."
         return Status.NO_FINITE_VALUE, message
-    if record.fun == marker:
-        message += f" No evaluation gave less than {marker:g}, which looks like the model's mark of a failure."
+    if all_failed:
+        message += f" No evaluation gave less than {record.fun:g}, which looks like the model's mark of a failure."
         return Status.NO_FINITE_VALUE, message
     if rows and not record.feasible:
         worst = int(rows.violations(record.outputs[1:]).argmax())

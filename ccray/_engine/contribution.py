@@ -123,6 +123,8 @@ class ByContribution(Schedule):
             if ledger.explorer[k]:
                 ledger.promise[k] = report.promise if report.promise > error else 0
                 ledger.proven[k] = report.multimodal
+            elif not context.accuracy.repeats:  # when no gain shows, it shares the budget with the explorers
+                ledger.promise[k] = max(ledger.promise.max(), error) if report.averaging else 0
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
             if _offer(self.populations[k]).tests_groups:
                 ledger.put_off(k)

@@ -16,7 +16,7 @@ from ccray._engine.lagrangian import AugmentedLagrangian, ConstraintScaling, fir
 from ccray._engine.learning import Look, StructureLearner, in_doubt
 from ccray._engine.measuring import Findings, Measure, due_measurement, note_findings, note_samples
 from ccray._engine.method import Method
-from ccray._engine.racing import Assess, Assessment, Unassessed, assessment_evals
+from ccray._engine.racing import Assess, Assessment, Average, Unassessed, assessment_evals
 from ccray._engine.record import HistoryRow, Phase, Turns
 from ccray._engine.repair import Repair, Repairs
 from ccray._engine.schedule import gain, least_gain
@@ -231,7 +231,10 @@ class Coordinator:
         spent, find = state.unassessed or (0, state.x)
         candidates = [state.record.x, state.x, find] if state.lagrangian else [state.x]
         fresh, evals = assessment_evals(spent)
-        job = Assess([x[free] for x in candidates], self.target, last)
+        average = (
+            np.clip(state.average.x, self._space.lower, self._space.upper)[free] if last and state.average else None
+        )
+        job = Assess([x[free] for x in candidates], self.target, last, average)
         turn = Turn(job, None, free, fresh, self.remaining if last else min(evals, self._available))
         [outcome] = yield from self._take([turn], self._context())
         self._count([(turn, outcome)], state.x)
@@ -288,7 +291,13 @@ class Coordinator:
             population.seen = state.revision if undisturbed else -1
         rng = generator(self._seed, Stream.REGROUPING, len(state.history))
         schedule.learn(list(plan), outcomes, merit, context, rng)
-        state.measured.stalled |= not any(gain(outcome) > least_gain(context, merit) for outcome in outcomes)
+        gained = max(map(gain, outcomes)) > least_gain(context, merit)
+        state.measured.stalled |= not gained
+        if not self.accuracy.repeats:
+            spent = sum(outcome.spent for outcome in outcomes)
+            state.average = (
+                state.average.including(state.x, spent) if state.average and not gained else Average(state.x, spent)
+            )
         if state.learned and schedule.doubts_groups(list(plan)):
             state.learned = in_doubt(state.learned)
         self._adapt_multipliers(before - merit)

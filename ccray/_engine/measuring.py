@@ -24,6 +24,7 @@ class Measured:
     spent: int = 0
     lines: int = 0  # measurements that went beyond repeating the context
     rung: int = 0  # the length of line at which the objective's error showed
+    grainy: bool = False  # it has shown that inputs are rounded, and their grid has been looked for
     first_level: float = 0.0  # the objective's size at the first measurement
     # At the last measurement.
     level: float = 0.0
@@ -36,7 +37,7 @@ class Measured:
 
 class Findings(NamedTuple):
     accuracy: Accuracy
-    rung: int | None  # None if no line was measured
+    reading: Reading | None  # of the objective; None if no line was measured
     repeats: Array  # the outputs of fresh evaluations at the context
 
 
@@ -54,6 +55,9 @@ def due_measurement(
     if not measured.lines:
         hinted = measured.stalled or (revision != measured.revision and error_estimate.is_short(value))
         return Measure(measured, noise) if hinted and budget - nfev >= 3 * POINTS else None
+    if measured.count == 1 and not accuracy.inexact and revision != measured.revision and not measured.stalled:
+        # A start is often a special point, such as 0, at which rounded inputs are still exact.
+        return Measure(measured, noise) if 2 * measured.spent <= _TUNING.first_share * budget else None
     share, wait = _TUNING.inexact_pace if accuracy.inexact else _TUNING.exact_pace
     if revision == measured.revision or measured.spent > share * nfev:
         return None
@@ -67,8 +71,9 @@ def note_findings(measured: Measured, findings: Findings, value: float, revision
     measured.accuracy, measured.level, measured.nfev, measured.revision = findings.accuracy, abs(value), nfev, revision
     if not measured.count:
         measured.first_level = abs(value)
-    if findings.rung is not None:
-        measured.lines, measured.rung = measured.lines + 1, findings.rung
+    if findings.reading is not None:
+        measured.lines, measured.rung = measured.lines + 1, findings.reading.rung
+        measured.grainy |= findings.reading.grainy
     measured.count += 1
     measured.spent += spent
     measured.stalled = measured.suspect = False
@@ -106,19 +111,21 @@ class Measure(OneOff):
             if ladder.witness and (not readings or any(reading.error for reading in readings.values())):
                 point, outputs = ladder.witness  # an odd value on a line may have been a glitch
                 seen.append(np.vstack([outputs, sampling.sample(gate, point, 1)]))
+                if 0 in readings and readings[0].grainy and not self.measured.grainy:
+                    old = old._replace(grid=error_estimate.find_grid(gate, rng))
         accuracy = old
         if not old.repeats or any(_differ(samples).any() for samples in seen):
             repeats = np.vstack([repeats, sampling.sample(gate, gate.x, min(POINTS, gate.left // 2))])
             accuracy, readings = self._read_random(gate, rng, old, seen, repeats)
             lined = True
-        rung = readings.get(0, Reading(0.0, 0.0)).rung if lined else None
-        return Findings(self._concluded(accuracy, readings, gate.outputs.size), rung, repeats)
+        reading = readings.get(0, Reading(0.0, 0.0)) if lined else None
+        return Findings(self._concluded(accuracy, readings, gate.outputs.size), reading, repeats)
 
     def _read(self, gate: Any, ladder: Ladder, old: Accuracy) -> dict[int, Reading]:
         measured = self.measured
         # An error that is smooth on short lines shows only on longer ones.
-        rung = measured.rung if old.inexact else measured.lines % 3
-        sceptical = measured.lines > 0 and not old.inexact
+        rung = measured.rung if old.inexact else max(measured.lines - 1, 0) % 3
+        sceptical = measured.lines > 1 and not old.inexact
         outputs = np.flatnonzero([True, *~gate.rows.linear]).tolist()
         readings = {output: ladder.read(output, rung, sceptical=sceptical) for output in outputs}
         found = {output: reading for output, reading in readings.items() if reading}
@@ -160,9 +167,10 @@ class Measure(OneOff):
         absolute, relative = np.array(accuracy.absolute), np.array(accuracy.relative)
         if self.noise:
             absolute[0], relative[0] = self.noise, 0.0
-        if not (absolute.any() or relative.any() or np.any(accuracy.random)):
+        known = bool(accuracy.grid or np.any(accuracy.random))  # these hold, whatever one reading shows
+        if not (known or absolute.any() or relative.any()):
             return EXACT
-        inexact = bool(absolute.any() or beyond_float64(relative, np.ones(1)).any() or np.any(accuracy.random))
+        inexact = bool(absolute.any() or beyond_float64(relative, np.ones(1)).any() or known)
         return accuracy._replace(absolute=absolute, relative=relative, inexact=inexact)
 
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ccray._engine.explorer import Explorer
 from ccray._engine.scout import Scout
 from ccray._engine.tuning import TUNING
 from ccray._grouping.structure import LARGE, Structure, chunks
 from ccray._numerics.types import Array
 from ccray.subsolvers._newton import Newton
 from ccray.subsolvers._protocol import Subsolver
-from ccray.subsolvers.cmaes import CMAES, default_population
+from ccray.subsolvers.cmaes import CMAES
 from ccray.subsolvers.coordinate import CoordinateSearch
 from ccray.subsolvers.lbfgs import LBFGS
 
@@ -52,11 +53,6 @@ def _newton(variables: Array, pairs: Array | None) -> Subsolver:
     return Newton(np.searchsorted(variables, pairs))
 
 
-def _explorer(variables: Array, pairs: Array | None) -> Subsolver:
-    growth = _TUNING.explorer_growth
-    return CMAES(population=growth * default_population(variables.size), growth=growth, full_up_to=LARGE)
-
-
 GIVEN = Offer(None, None, FirstTurn.ALWAYS)
 NEWTON = Offer("newton", _newton, FirstTurn.ALWAYS, leads=True)
 GRADIENT = Offer("gradient", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True)
@@ -65,7 +61,7 @@ COORDINATE = Offer("coordinate", _fixed(CoordinateSearch()), FirstTurn.IF_ALONE)
 REFINER = Offer("refiner", _fixed(CMAES(restarts=False)), weight=_TUNING.refiner_weight)
 DIAGONAL = Offer("diagonal", _fixed(CMAES(restarts=False, full_up_to=LARGE)))
 CHUNK = Offer("chunk", _fixed(CMAES(restarts=False)), weight=_TUNING.chunk_weight)
-EXPLORER = Offer("explorer", _explorer, explores=True)
+EXPLORER = Offer("explorer", _fixed(Explorer(growth=_TUNING.explorer_growth, full_up_to=LARGE)), explores=True)
 SCOUT = Offer("scout", _fixed(Scout()), explores=True, scouts=True)
 OFFERS = {
     offer.name: offer

@@ -72,6 +72,7 @@ class Raced(Job):
 
     subsolver: Subsolver
     evals: int
+    outranked: bool = False  # another population's estimates are better than races can tell
 
     def start(self, gate: Any, rng: np.random.Generator) -> Any:
         return self.subsolver.start(gate, rng)
@@ -94,12 +95,17 @@ class Raced(Job):
         verdict = race(gate, gate.x, find, gate.key, self.evals)
         if verdict.ahead and verdict.clear:
             gate.appoint(verdict.holder.key, verdict.challenger)
-        elif verdict.ahead and estimate is not None:
+        elif estimate is not None and not verdict.clear and self._favours(verdict, state, gate):
             # An estimate rests on many evaluations, so it gets the benefit of the doubt, but no credit for a gain.
             violation, merit = verdict.challenger.key
             gate.appoint((violation, np.nextafter(merit, np.inf)), verdict.challenger)
         else:
             gate.appoint(context.key, context)
+
+    def _favours(self, verdict: Verdict, state: Any, gate: Any) -> bool:
+        if self.subsolver.turn_report(state, gate).averaging:
+            return verdict.challenger.key[0] <= verdict.holder.key[0]
+        return verdict.ahead and not self.outranked
 
 
 @versioned("unassessed", 1)
@@ -108,6 +114,19 @@ class Unassessed(NamedTuple):
 
     spent: int
     find: Array  # its best sample
+
+
+@versioned("average", 1)
+class Average(NamedTuple):
+    """Of the contexts since the last clear gain, the later ones weighing more. No race can tell them apart, but round
+    one optimum their errors cancel (Polyak and Juditsky)."""
+
+    x: Array
+    evals: int
+
+    def including(self, x: Array, evals: int) -> "Average":
+        share = min(1.0, _TUNING.recency * evals / (self.evals + evals))
+        return Average(self.x + share * (x - self.x), self.evals + evals)
 
 
 def assessment_evals(round_evals: int) -> tuple[int, int]:
@@ -129,6 +148,7 @@ class Assess(OneOff):
     candidates: list[Array]
     target: float
     last: bool  # whether to spend all that is left on the result
+    average: Array | None = None  # a last challenger, which gets the benefit of the doubt
 
     def start(self, gate: Any, rng: np.random.Generator) -> Assessment:
         best, *challengers = self.candidates
@@ -137,6 +157,10 @@ class Assess(OneOff):
             if evals > 1 and not np.array_equal(challenger, best):
                 verdict = race(gate, best, challenger, lambda outputs: _cautious_key(gate, outputs), evals)
                 best = challenger if verdict.ahead else best
+        if self.average is not None and gate.left >= 2 * _TUNING.shortest_race:
+            verdict = race(gate, best, self.average, lambda outputs: _cautious_key(gate, outputs), gate.left // 2)
+            feasible = verdict.challenger.key[0] == 0
+            best = self.average if verdict.ahead or (feasible and not verdict.clear) else best
         separate = not (self.last or np.array_equal(best, gate.x))
         count = gate.left if self.last else max(1, min(gate.left // (1 + separate), gate.allowance))
         samples = sampling.sample(gate, best, count)

@@ -23,7 +23,7 @@ from ccray.subsolvers._protocol import Subsolver
 _TUNING = TUNING.turns
 
 
-@versioned("population", 1)
+@versioned("population", 2)
 @dataclass
 class Population:
     """One subsolver at work on some variables."""
@@ -35,6 +35,7 @@ class Population:
     state: Any = None
     seen: int = -1  # the revision of the context for which its merits hold
     inherited: Array | None = None  # members from before the last regrouping
+    averaging: bool = False  # as its last `Report` said
 
 
 @versioned("schedule", 2)
@@ -115,7 +116,7 @@ class Schedule(ABC):
                 allowance = job.turn_evals(indices.size, wanted, state)
             else:
                 allowance = job.turn_evals(indices.size, max(wanted, self._shortest_noisy_turn(context)), state)
-                job = Raced(job, race_evals(allowance))
+                job = Raced(job, race_evals(allowance), outranked=any(p.averaging for p in self.populations))
             available = remaining - merge.reserve(len(turns) + 1)
             if turns and available < allowance:
                 break
@@ -146,6 +147,7 @@ class Schedule(ABC):
             state.in_noise = sum(map(gain, outcomes)) < TUNING.accuracy.limiting * error
         for k, outcome in zip(chosen, outcomes, strict=True):
             state.spent += outcome.spent
+            self.populations[k].averaging = outcome.report.averaging
             if (group := self.populations[k].group) >= 0:
                 state.gains[group] += gain(outcome)
         if replacements := self._method.grouping.regroup(state.groups, state.gains, state.spent, rng):
@@ -185,11 +187,11 @@ def gain(outcome: Outcome) -> float:
 
 
 def least_gain(context: Context, merit: float) -> float:
-    """Less may be no more than the model's error. A race has allowed for a random one already."""
+    """Less may be no more than the model's error. A race has averaged a random one."""
     if not np.isfinite(merit):
         return 0.0
     accuracy, rounding = context.accuracy, TUNING.schedule.noise_margin * ROUNDING * abs(merit)
-    if accuracy is EXACT or not accuracy.repeats:
+    if accuracy is EXACT:
         return rounding
-    error = accuracy.merit_error(context.outputs, context.lagrangian).at(merit)
-    return max(rounding, TUNING.accuracy.gain_margin * error)
+    margin = TUNING.accuracy.gain_margin if accuracy.repeats else TUNING.noise.gain_margin
+    return max(rounding, margin * accuracy.merit_error(context.outputs, context.lagrangian).at(merit))

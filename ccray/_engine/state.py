@@ -8,7 +8,7 @@ from ccray._engine.lagrangian import LagrangianState
 from ccray._engine.learning import Learned
 from ccray._engine.measuring import Measured
 from ccray._engine.method import Method
-from ccray._engine.racing import Unassessed
+from ccray._engine.racing import Average, Unassessed
 from ccray._engine.record import HistoryRow, Record
 from ccray._engine.repair import RepairState
 from ccray._engine.schedule import ScheduleState
@@ -34,6 +34,7 @@ class RunState:
     marker: float = np.inf  # the huge value by which the model marks a failure
     measured: Measured = field(default_factory=Measured)
     unassessed: Unassessed | None = None
+    average: Average | None = None
     step_scale: StepScale | None = None
     learned: Learned | None = None
     schedule: ScheduleState = field(default_factory=ScheduleState)

@@ -37,6 +37,11 @@ class PortfolioTuning(NamedTuple):
     chunk_weight: float = 0.2  # a chunk of a dense group takes easy gains that the whole would get in passing
     learning_evals: int = 30  # per variable; on less, CMA-ES over a large group cannot learn enough to pay
     explorer_growth: int = 3  # of the first population and at each restart: few restarts fit in the budget
+    run_generations: tuple[int, int] = (5, 200)  # per variable and in all: a first population must leave room for these
+    scan_lengths: tuple[float, ...] = (0.2, 0.04)  # in step scales: valleys may be wide or narrow
+    scan_points: int = 16
+    scan_turns: int = 5  # three valleys on a line; a curved one is crossed at most twice
+    scan_margin: float = 8  # errors by which a line must rise or fall
     newton_steps: int = 30  # a Newton method needs a budget of about this many evaluations per Hessian entry
     newton_share: float = 0.15  # the most that it gets for going first after each change of multipliers
     scout_share: float = 0.75  # ECHT-DE needs most of a budget to find a distant feasible region
@@ -96,7 +101,8 @@ class AccuracyTuning(NamedTuple):
 
 
 class NoiseTuning(NamedTuple):
-    significant: float = 2  # standard errors by which a race must be won for its gain to count
+    gain_margin: float = 0.2  # errors: about the least gain that a long race can show
+    significant: float = 2.5  # standard errors by which a race must be won for its gain to count
     decided: float = 3.5  # and for it to end early: it is looked at several times
     race_share: float = 0.08  # of a turn
     shortest_race: int = 6  # three each, which one wild value cannot decide
@@ -106,8 +112,9 @@ class NoiseTuning(NamedTuple):
     least_fresh: int = 4  # so that they also show the error
     assessment_share: float = 0.08  # of a round, at most: with constraints the result has races of its own
     least_assessment: int = 20  # so that a target is not reached by luck
-    last_share: float = 0.01  # of the budget, for the result's value
-    last_evals: tuple[int, int] = (4, 400)  # at least and at most: the latter give it to a twentieth of the error
+    recency: float = 3  # the average of the contexts then rests on about the last third of them
+    last_share: float = 0.02  # of the budget, for the last races and the result's value
+    last_evals: tuple[int, int] = (4, 800)  # at least and at most: the latter give it to a twentieth of the error
     constraint_margin: float = 2.5  # errors by which the search stays inside a noisy inequality
 
 

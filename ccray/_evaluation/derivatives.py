@@ -152,10 +152,17 @@ class Parabolas(NamedTuple):
     changes: Array  # and by how much the merit differed there
 
 
+def snapped(gate: Gate, values: Array, variables: Array | slice = slice(None)) -> Array:
+    """Where the model rounds its inputs, the values that it would see. Differences between those are exact."""
+    grid = gate.accuracy.grid
+    return values if grid is None else np.clip(grid.nearest(values), gate.lower[variables], gate.upper[variables])
+
+
 def merit_changes(gate: Gate, x: Array, merit: float, variables: Array, offsets: Array) -> tuple[Array, Array]:
     """The offsets as the bounds and rounding left them, and the change in merit at each; NaN for a failure."""
     scale = gate.scale[variables]
     positions = np.clip(x[variables] + offsets * scale, gate.lower[variables], gate.upper[variables])
+    positions = snapped(gate, positions, variables)
     if gate.accuracy.glitches:
         merits = sampling.agreed(lambda k: gate.evaluate_probes(x, variables[k], positions[k]), variables.size)
     else:

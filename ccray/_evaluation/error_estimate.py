@@ -13,19 +13,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccray._evaluation import sampling
-from ccray._model.accuracy import ROUNDING, Accuracy
+from ccray._model.accuracy import ROUNDING, Accuracy, Grid
 from ccray._numerics.types import Array
 
 POINTS = 8  # on a line, which leaves five degrees of freedom
-MOST_EVALS = 12 * POINTS
+MOST_EVALS = 16 * POINTS
 _LENGTH, _RATIO = 1e-6, 30.0  # of rung 0, in step scales; and from one rung to the next
 _TOP_RUNG = 3  # a longer line would show the function's own shape
 _STEADY = 8  # a residual that falls less from rung to rung is error: a kink's falls 30 times
 _FLOAT64 = 100 * ROUNDING  # relative errors up to this are those of ordinary arithmetic
 _MOST_DIGITS = 13  # values with more are not printed ones
+_UNIFORM = 12**0.5  # gaps per standard deviation of a rounding error; the true gap may be a tenth of the largest
 _WILD = 1e3  # times the median on a line: a mark of failure
 _AGREEMENT = 3  # two estimates of one error differ by up to this factor
 _LARGEST_RELATIVE = 0.3  # an error that is a larger share of the value says that the value is near 0 by chance
+
+
+_AWAY = 0.05  # step scales
+_GRID_TESTS = 20  # variables
+_GRIDS = [Grid(2, 24, True), *(Grid(10, digits, floating) for digits in range(1, 11) for floating in (False, True))]
 
 
 class Reading(NamedTuple):
@@ -35,6 +41,7 @@ class Reading(NamedTuple):
     level: float  # the size of the values that had it
     resolution: float = 0.0
     rung: int = 0
+    grainy: bool = False  # it has all its digits, but short steps leave it unchanged
 
 
 class _Line:
@@ -101,10 +108,11 @@ class Ladder:
             line = self.line(rung)
         while line:
             level, error = float(line.level[output]), float(line.residual[output])
-            if resolution := _resolution(line.values[:, output]):
-                gaps = np.diff(np.unique(line.values[:, output]))
-                # Just above a flat line, a residual beyond the smallest gap is the function's own bend.
-                return Reading(min(error, gaps.min()) if rounded else error, level, resolution, rung)
+            resolution = _resolution(line.values[:, output])
+            gap = resolution * level
+            # Just above a flat line, a residual beyond the gap between values is likely the function's own bend.
+            if resolution and (error <= gap or (rounded and not self._steady(output, rung + 1))):
+                return Reading(float(np.clip(error, gap / _UNIFORM / 10, gap / _UNIFORM)), level, resolution, rung)
             if line.exact[output]:
                 return Reading(0.0, level)
             below = self.line(rung - 1)
@@ -124,7 +132,7 @@ class Ladder:
         if self._steady(output, rung + 1):
             rung += 1
         line = self._lines[rung]
-        return Reading(float(line.residual[output]), float(line.level[output]), 0.0, rung)
+        return Reading(float(line.residual[output]), float(line.level[output]), 0.0, rung, grainy=True)
 
 
 def _resolution(values: Array) -> float:
@@ -134,6 +142,22 @@ def _resolution(values: Array) -> float:
             return 10.0 ** (1 - digits)
     with np.errstate(over="ignore"):
         return float(np.finfo(np.float32).eps) if (values.astype(np.float32) == values).all() else 0.0
+
+
+def find_grid(gate: Any, rng: np.random.Generator) -> Grid | None:
+    """The usual rounding of inputs, if any, that leaves every bit of the objective as it is. It is tried away from
+    the context, which may lie on a coarser grid by chance."""
+    x = np.clip(gate.x + _AWAY * gate.scale * rng.uniform(-1, 1, gate.x.size), gate.lower, gate.upper)
+    [outputs] = gate.measure(x)
+    for grid in sorted(_GRIDS, key=lambda grid: -np.median(grid.spacing(x))):
+        point = np.clip(grid.nearest(x), gate.lower, gate.upper)
+        if gate.left and (point != x).any() and gate.measure(point)[0, 0] == outputs[0]:
+            # A grid that is too fine changes nothing either, but then neither does a step along it.
+            tested = rng.permutation(x.size)[:_GRID_TESTS]
+            steps = np.where(gate.upper - point > point - gate.lower, 1, -1) * grid.spacing(point)
+            values = gate.measure_probes(point, tested, (point + steps)[tested])[:, 0]
+            return grid if np.isfinite(values).any() and (values != outputs[0]).all() else None
+    return None
 
 
 def is_short(value: float) -> bool:
@@ -148,7 +172,7 @@ def beyond_float64(errors: Array, levels: Array) -> Array:
 def with_readings(old: Accuracy, readings: dict[int, Reading], width: int) -> Accuracy:
     """An error is taken to be relative, until it turns out not to have fallen with the value."""
     absolute, relative, resolution = (np.zeros(width) + part for part in (old.absolute, old.relative, old.resolution))
-    for output, (error, level, gap, _) in readings.items():
+    for output, (error, level, gap, *_) in readings.items():
         share, before = error / level if level else np.inf, relative[output]
         resolution[output] = gap
         if not error:

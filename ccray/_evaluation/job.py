@@ -21,6 +21,7 @@ class Gate(Protocol):
     value: float  # its merit: the objective, or under constraints the augmented Lagrangian
     outputs: Array  # its objective and constraint values
     moved: bool  # merits from earlier turns are stale: other variables or the multipliers have changed
+    dim: int  # the whole problem's variables
     budget: int  # the whole run's evaluations
     progress: float  # the share of them spent before this round
     accuracy: Accuracy  # what is known of the model's error
@@ -87,6 +88,7 @@ class Report:
     converged: bool = False  # it found nothing more to try, and stopped before its allowance was spent
     promise: float = 0.0  # the gain that another restart may bring
     multimodal: bool = False  # a restart has ended in another valley, so that the promise is more than a guess
+    averaging: bool = False  # its estimate keeps improving under noise, by less than any comparison can show
     columns: Mapping[str, float] = field(default_factory=dict)  # for the history
 
 

@@ -62,12 +62,15 @@ class RDG(Grouping):
         if inexact and complete:
             with contextlib.suppress(OutOfEvaluations):
                 links += _missed_links(gate, rng, links)
-        hidden = inexact and _unlinked_share(links, signal < _VISIBLE) > _HIDDEN_SHARE
-        if hidden:  # they may interact, so they are kept together
-            links.append(np.flatnonzero(signal < _VISIBLE))
+        # An exact model may well ignore some variables, but one that seems to ignore all has told nothing.
+        hidden = _unlinked_share(links, signal < _VISIBLE)
+        verified = hidden <= _HIDDEN_SHARE or not inexact
+        # Unlike rounding, noise does not lift as the clear groups are solved.
+        if hidden == 1 or not (verified or gate.accuracy.repeats):
+            return self.split(gate.indices, rng)
         structure = from_links([gate.indices[link] for link in links], gate.indices, gate.dim)
         faint, level = _faint(links, clarity, least), float(abs(differences.at_b[0]))
-        return structure._replace(faint=gate.indices[faint], level=level, verified=not hidden)
+        return structure._replace(faint=gate.indices[faint], level=level, verified=verified)
 
 
 def _is_hopeless(differences: Differences, rng: np.random.Generator) -> bool:

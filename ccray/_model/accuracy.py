@@ -20,6 +20,23 @@ class Error(NamedTuple):
         return max(self.absolute, self.relative * abs(value)) if np.isfinite(value) else 0.0
 
 
+@versioned("grid", 1)
+class Grid(NamedTuple):
+    """The numbers to which a model rounds its inputs."""
+
+    base: int
+    digits: int
+    floating: bool  # whether the digits are significant ones, or those after the point
+
+    def spacing(self, x: Array) -> Array:
+        exponent = np.floor(np.log(np.maximum(abs(x), 1e-30)) / np.log(self.base)) + 1 if self.floating else 0 * x
+        return float(self.base) ** (exponent - self.digits)
+
+    def nearest(self, x: Array) -> Array:
+        spacing = self.spacing(x)
+        return np.round(x / spacing) * spacing
+
+
 @versioned("accuracy", 1)
 class Accuracy(NamedTuple):
     """Arrays have an entry per output, or are 0 for all. They leave out the rounding of float64."""
@@ -30,6 +47,7 @@ class Accuracy(NamedTuple):
     random: Array | bool = False  # the output differs between calls at one point
     inexact: bool = False  # the error is well beyond that of float64, whether it comes from inputs or outputs
     glitches: bool = False  # most calls repeat, and a few are wrong. The errors above are those of the former
+    grid: Grid | None = None
 
     @property
     def repeats(self) -> bool:

@@ -1,0 +1,66 @@
+"""The share of COCO's 51 targets, from 1e2 to 1e-8, that `auto` reaches on a suite. Needs the `peers` extra.
+
+As in COCO's own plots, a target counts once any evaluated point is truly that close to the optimum.
+"""
+
+import argparse
+import contextlib
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import cocoex
+import numpy as np
+from stored import Stored
+
+import ccray
+
+TARGETS = np.logspace(2, -8, 51)
+
+
+def auto(problem: Any, budget: int, seed: int) -> None:
+    bounds = np.column_stack([problem.lower_bounds, problem.upper_bounds])
+    ccray.minimize(problem, bounds, max_evals=budget, seed=seed, workers=1)
+
+
+SOLVERS = {"auto": auto}
+
+
+def least_error(solver: str, suite: str, dim: int, function: int, instance: int, budget: int, seed: int) -> float:
+    """Only COCO's observer knows the true values, so they are read from its log."""
+    problems = cocoex.Suite(suite, f"instances:{instance}", f"dimensions:{dim}")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        problem = problems[function - 1].observe_with(cocoex.Observer("bbob", "result_folder:run"))
+        SOLVERS[solver](problem, budget, seed)
+        problem.free()
+        rows = np.loadtxt(next(Path(folder).rglob("*.dat")), comments="%", usecols=(0, 2), ndmin=2)
+    return float(rows[rows[:, 0] <= budget, 1].min())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite")
+    parser.add_argument("--dim", type=int, required=True)
+    parser.add_argument("--evals", type=int, default=1000, help="per variable")
+    parser.add_argument("--instances", type=int, nargs="+", default=range(1, 6), choices=range(1, 6))
+    parser.add_argument("--functions", type=int, nargs="+", help="counted from 1")
+    parser.add_argument("--solver", choices=SOLVERS, default="auto")
+    parser.add_argument("--first-seed", type=int, default=1, help="that of instance 1")
+    parser.add_argument("--output", type=Path, default=Path("runs/coco.jsonl"), help="a file to go on from")
+    given = parser.parse_args()
+    cocoex.log_level("warning")
+    store, shares = Stored(given.output), []
+    count = len(cocoex.Suite(given.suite, "instances:1", f"dimensions:{given.dim}"))
+    for function in given.functions or range(1, count + 1):
+        errors = []
+        for instance in given.instances:
+            case = given.solver, given.suite, given.dim, function, instance, given.evals * given.dim
+            seed = given.first_seed + instance - 1
+            errors.append(store.get(repr((*case, seed)), least_error, *case, seed))
+        shares.append(np.mean(np.array(errors)[:, None] <= TARGETS))
+        print(f"f{function:<3} {shares[-1]:.2f}", *(f"{error:9.2g}" for error in errors), flush=True)
+    print(f"{given.solver} reaches {np.mean(shares):.3f} of the targets")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,38 @@
+"""CMA-ES with restarts as one of `auto`'s offers: it looks for a better valley than the context's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccray._engine.tuning import TUNING
+from ccray._evaluation.job import Gate
+from ccray.subsolvers.cmaes import CMAES, CMAState, default_population
+
+_TUNING = TUNING.portfolio
+
+
+@dataclass(frozen=True)
+class Explorer(CMAES):
+    """On a small budget it cannot wait for a restart to prove that there are other valleys, so it looks for them."""
+
+    def turn_evals(self, dim: int, wanted: int, state: CMAState | None) -> int:
+        scan = 0 if state else _TUNING.scan_points * len(_TUNING.scan_lengths) + 2 * default_population(dim)
+        return super().turn_evals(dim, wanted, state) + scan
+
+    def start(self, gate: Gate, rng: np.random.Generator) -> CMAState:
+        dim, (generations, more) = gate.x.size, _TUNING.run_generations
+        affordable = int(gate.budget * dim / gate.dim / (generations * dim + more))
+        usual = default_population(dim)
+        state = self._first_state(gate, rng, int(np.clip(affordable, usual, _TUNING.explorer_growth * usual)))
+        state.multimodal = any(_has_valleys(gate, rng, length) for length in _TUNING.scan_lengths)
+        return state
+
+
+def _has_valleys(gate: Gate, rng: np.random.Generator, length: float) -> bool:
+    """Whether a line through the context turns more often than one valley, or a curved one, could make it."""
+    places = np.linspace(-1, 1, _TUNING.scan_points)
+    merits = gate.evaluate(gate.x + np.outer(places, length * gate.scale * rng.uniform(-1, 1, gate.x.size)))
+    merits = merits[np.isfinite(merits)]
+    changes = np.diff(merits)
+    clear = abs(changes) > [_TUNING.scan_margin * gate.error.at(merit) for merit in merits[1:]]
+    return np.count_nonzero(np.diff(np.sign(changes[clear]))) >= _TUNING.scan_turns
