@@ -1,17 +1,20 @@
-"""The share of COCO's 51 targets, from 1e2 to 1e-8, that `auto` reaches on a suite. Needs the `peers` extra.
+"""The share of COCO's 51 targets, from 1e2 to 1e-8, that a solver reaches on a suite. Needs the `peers` extra.
 
 As in COCO's own plots, a target counts once any evaluated point is truly that close to the optimum.
 """
 
 import argparse
 import contextlib
+import functools
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import cocoex
 import numpy as np
+from integer_peers import PEERS, Counted
 from stored import Stored
+from threadpoolctl import threadpool_limits
 
 import ccray
 
@@ -20,10 +23,19 @@ TARGETS = np.logspace(2, -8, 51)
 
 def auto(problem: Any, budget: int, seed: int) -> None:
     bounds = np.column_stack([problem.lower_bounds, problem.upper_bounds])
-    ccray.minimize(problem, bounds, max_evals=budget, seed=seed, workers=1)
+    ccray.minimize(problem, bounds, max_evals=budget, seed=seed, workers=1, integrality=integers(problem))
 
 
-SOLVERS = {"auto": auto}
+def integers(problem: Any) -> np.ndarray:
+    return np.arange(problem.dimension) < problem.number_of_integer_variables
+
+
+def peer(name: str, problem: Any, budget: int, seed: int) -> None:
+    model = Counted(lambda x: (problem(x), np.zeros(0)), integers(problem), budget)
+    PEERS[name](model, problem.lower_bounds, problem.upper_bounds, integers(problem), seed)
+
+
+SOLVERS = {"auto": auto, **{name: functools.partial(peer, name) for name in PEERS}}
 
 
 def least_error(solver: str, suite: str, dim: int, function: int, instance: int, budget: int, seed: int) -> float:
@@ -63,4 +75,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):
+        main()

@@ -29,7 +29,7 @@ def main() -> None:
         upward = np.random.default_rng(0).random(lower.size) < 0.5
         growth = (upper - lower) / 2
         bounds = np.column_stack([lower - growth * ~upward, upper + growth * upward])
-        cases.append(case._replace(problem=problem_from(definition_of(case.problem).with_bounds(bounds))))
+        cases.append(case._replace(problem=problem_from(definition_of(case.problem).with_variables(bounds))))
     table = run_campaign(
         cases,
         ["auto"],

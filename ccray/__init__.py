@@ -20,6 +20,9 @@ _HOMES = {
     "load": "_api.load",
     "plot": "_tools.plot",
     "Problem": "_model.problem",
+    "Real": "_model.named",
+    "Integer": "_model.named",
+    "Choice": "_model.named",
     "InputError": "_model.errors",
     "RAG": "_grouping.rag",
     "RDG": "_grouping.rdg",
@@ -50,6 +53,9 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
     from ccray._grouping.static import Static as Static
     from ccray._grouping.viic import VIIC as VIIC
     from ccray._model.errors import InputError as InputError
+    from ccray._model.named import Choice as Choice
+    from ccray._model.named import Integer as Integer
+    from ccray._model.named import Real as Real
     from ccray._model.problem import Problem as Problem
     from ccray._tools.plot import plot as plot
     from ccray.subsolvers.cmaes import CMAES as CMAES

@@ -55,7 +55,7 @@ class Degraded:
     def __init__(self, exact: Definition, form: str, seed: int | None = None) -> None:
         self._exact, self._name, self._form = exact, form, FORMS[form]
         self._rng = np.random.default_rng(seed)
-        self._outputs = _all_outputs(exact)
+        self._outputs = all_outputs(exact)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Degraded, (self._exact, self._name)
@@ -67,7 +67,7 @@ class Degraded:
         return tuple(np.split(values, [1, 1 + self._exact.constraints[0].low.size]))
 
 
-def _all_outputs(exact: Definition) -> Callable[[Array], Array]:
+def all_outputs(exact: Definition) -> Callable[[Array], Array]:
     """`Terms.outputs` with its loop compiled, which is many times quicker."""
     terms = exact.terms
     assert terms

@@ -24,6 +24,7 @@ NAMES = (
     "thomson",
     "kinetics",
     "autoencoder",
+    "truss",
 )
 _EXACT = "exact"
 

@@ -19,6 +19,7 @@ from ccray._numerics.stream import fill_normal
 from ccray._numerics.types import Array
 from ccray._numerics.vectors import TILE, add_scaled, combine_tile, dot, fill, rank
 
+LARGEST_FLOOR = 0.2  # pycma's: with the mean at a value, one sample in eighty then leaves it
 MARGIN = 0.02  # in step scales: within it of a bound the fold is a parabola, so an optimum on the bound is smooth
 
 
@@ -39,19 +40,32 @@ def _fold(value: float, low: float, high: float, scale: float) -> float:
     margin = MARGIN * scale
     if low + margin <= value <= high - margin:
         return value
-    period = 2 * (high - low + 2 * margin)
-    offset = value - (low - margin)
+    # Measured from the nearer bound, since the other may be so far off that no digit would be left.
+    period, from_low = 2 * (high - low + 2 * margin), value - low < high - value
+    offset = value - (low - margin) if from_low else high + margin - value
     offset = abs(offset - period * np.floor(offset / period + 0.5))
-    if offset < 2 * margin:
-        return low + offset * offset / (4 * margin)
-    short = period / 2 - offset
-    return high - short * short / (4 * margin) if short < 2 * margin else low - margin + offset
+    if offset > period / 4:
+        offset, from_low = period / 2 - offset, not from_low
+    inside = offset * offset / (4 * margin) if offset < 2 * margin else offset - margin
+    return low + inside if from_low else high - inside
 
 
 @helper
-def _sample(run: Run, box: Box, z: Array, y: Array, point: Array, sigma: float) -> None:
+def _set_steps(run: Run, box: Box, held: Array, floor: float, steps: Array) -> None:
+    """What a unit of y is in each variable. An integer's deviation stays above `floor`, or it would freeze on its
+    value (Hansen, "A CMA-ES for Mixed-Integer Nonlinear Optimization"). Choices are `held` until a restart."""
+    s = run.scalars[0]
+    stride = 1 if s.diagonal else run.factor.size // steps.size + 1
+    for j in range(steps.size):
+        steps[j] = s.sigma * box.scale[j]
+        if box.grain[j]:
+            steps[j] = 0.0 if held[j] else max(steps[j], floor / math.sqrt(run.covariance[j * stride]))
+
+
+@helper
+def _sample(run: Run, box: Box, steps: Array, z: Array, y: Array, point: Array, sign: float) -> None:
     """Eqs. 39 and 40."""
-    mean, factor, (lower, upper, scale) = run.mean, run.factor, box
+    mean, factor, (lower, upper, scale, _) = run.mean, run.factor, box
     if run.scalars[0].diagonal:
         for j in range(z.size):
             y[j] = z[j] * factor[j]
@@ -60,14 +74,14 @@ def _sample(run: Run, box: Box, z: Array, y: Array, point: Array, sigma: float) 
             combine_tile(z[: start + TILE], factor[start:], y.size, y[start:])
     near_bound = 0
     for j in range(z.size):
-        value = point[j] = mean[j] + sigma * scale[j] * y[j]
+        value = point[j] = mean[j] + sign * steps[j] * y[j]
         near_bound += (value < lower[j] + MARGIN * scale[j]) | (value > upper[j] - MARGIN * scale[j])
     for j in range(z.size if near_bound else 0):
         point[j] = _fold(point[j], lower[j], upper[j], scale[j])
 
 
 @helper
-def _move_mean(run: Run, box: Box, z: Array, y: Array, order: Array) -> bool:
+def _move_mean(run: Run, steps: Array, z: Array, y: Array, order: Array) -> bool:
     """Eqs. 41 to 45. Returns h_sigma."""
     s, dim = run.scalars[0], run.mean.size
     step_path, covariance_path, mean = run.step_path, run.covariance_path, run.mean
@@ -79,7 +93,7 @@ def _move_mean(run: Run, box: Box, z: Array, y: Array, order: Array) -> bool:
         add_scaled(run.weights[k], y[order[k]], shift)
         add_scaled(run.weights[k] * math.sqrt(s.c_sigma * (2 - s.c_sigma) * s.mu_eff), z[order[k]], step_path)
     for j in range(dim):
-        mean[j] += s.sigma * box.scale[j] * shift[j]
+        mean[j] += steps[j] * shift[j]
     s.generation += 1
     length = math.sqrt(dot(step_path, step_path) / dim) / (1 - 1 / (4 * dim) + 1 / (21 * dim * dim))
     s.sigma *= math.exp(min(1.0, s.c_sigma / s.damping * (length - 1)))
@@ -168,20 +182,23 @@ def _check_progress(run: Run, error: Error, merits: Array, order: Array) -> None
 
 
 @kernel
-def generations(handle: Array, box: Box, error: Error, flat: Error, run: Run, calibrate: bool, medians: Array) -> int:
+def generations(
+    handle: Array, box: Box, held: Array, error: Error, flat: Error, run: Run, calibrate: bool, medians: Array
+) -> int:
     """Samples within `flat` of one another are equal. Given room for `medians`, it stops when that is full, and
     returns how many generations it has noted there."""
     s, dim, count = run.scalars[0], run.mean.size, run.weights.size
     stride = (dim + TILE - 1) // TILE * TILE
     z, y, points = np.empty((count, dim)), np.zeros((count + 1, stride)), np.empty((count, dim))
     merits, order, work = np.empty(count), np.empty(count, np.int64), np.empty(2 * count + 2 + TILE + dim)
-    passes = noted = 0
+    steps, passes, noted = np.empty(dim), 0, 0
     while calibrate and is_open(handle):
+        _set_steps(run, box, held, 0.0, steps)
         # Shrinks sigma until, over mirrored pairs, the slope at the mean matters as much as the curvature.
         for k in range(4):
             if k % 2 == 0:
                 fill_normal(run.stream, z[0])
-            _sample(run, box, z[0], y[0], points[k], s.sigma * (1 - 2 * (k % 2)))
+            _sample(run, box, steps, z[0], y[0], points[k], 1 - 2 * (k % 2))
         evaluate(handle, points, merits[:4])
         slope = abs(merits[0] - merits[1]) + abs(merits[2] - merits[3])
         curvature = merits[0] + merits[1] + merits[2] + merits[3] - 4 * s.incumbent
@@ -189,12 +206,13 @@ def generations(handle: Array, box: Box, error: Error, flat: Error, run: Run, ca
         calibrate = s.sigma > 1e-17 and passes < 3  # one pass may be luck
         s.sigma /= 1 if passes else 2.5
     while is_open(handle) and not s.ended:
+        _set_steps(run, box, held, min(LARGEST_FLOOR, s.mu_eff / dim), steps)
         for k in range(count):
             fill_normal(run.stream, z[k])
-            _sample(run, box, z[k], y[k], points[k], s.sigma)
+            _sample(run, box, steps, z[k], y[k], points[k], 1.0)
         evaluate(handle, points, merits)
         rank(merits, order)
-        _update_covariance(run, z, y, order, _move_mean(run, box, z, y, order), work)
+        _update_covariance(run, z, y, order, _move_mean(run, steps, z, y, order), work)
         if not s.diagonal and s.generation % s.factor_period == 0:
             _factorise(run, work)
         _check_progress(run, flat, merits, order)

@@ -63,7 +63,7 @@ def gradient(
     last: Gradient | None,
     rng: np.random.Generator,
 ) -> Gradient:
-    shortest = 8 * ROUNDING * abs(x) / gate.scale + 1e-30
+    shortest = np.maximum(8 * ROUNDING * abs(x), gate.grain) / gate.scale + 1e-30
     if grid := gate.accuracy.grid:  # probes keep to it, and so have no error
         error, shortest = (
             Error(1e-300, 100 * ROUNDING),
@@ -75,7 +75,7 @@ def gradient(
     else:
         bends = curvatures(intervals)
         widths = np.minimum(np.cbrt(3 * noise * intervals.reach / bends), np.sqrt(2 * noise / error.relative / bends))
-    widths = np.clip(widths, shortest, _WIDEST)
+    widths = np.maximum(np.minimum(widths, _WIDEST), shortest)
     if last and intervals.drift is not None and intervals.forward_run < _FORWARD_RUN:
         forward = np.clip(2 * np.sqrt(noise / intervals.drift), shortest, widths)
         errors = np.hypot(np.sqrt(2) * noise / forward, intervals.drift * forward / 2)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ccray._evaluation import sampling
 from ccray._evaluation.derivatives import snapped
-from ccray._evaluation.job import Gate, Report
+from ccray._evaluation.job import Capabilities, Gate, Report
 from ccray._model.accuracy import Error
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
@@ -23,11 +23,13 @@ from ccray.subsolvers._quasi_newton import SHORT_MARGIN, SHORT_MEMORY, held, mem
 
 _VISIBLE = 20  # errors: a promised decrease from here up can be found by comparing values
 _CLEAR_PAIR = 2  # errors by which a pair's curvature must be positive
-_WIDEST_SCALING = 1e6  # between the curvatures that scale the variables
+_WIDEST_SCALING = 1e20  # between the curvatures that scale the variables
+_LEFT_UNSCALED = 1.0
 _FIT_RISE = 60  # errors by which the parabola should rise over the stretch that it is fitted to
 _FIT_POINTS = (7, 60)  # at least and at most; between those, a tenth of a central gradient's, and more as gains shrink
 _CLEAR_BEND = 6  # standard errors of a fitted curvature, from which the fits can be trusted beyond any race
 _PATIENCE = 3  # steps that find nothing, before the turn ends early
+_CAPABILITIES = Capabilities(integers=False, rescales=True)
 
 
 @versioned("inexact-l-bfgs", 1)
@@ -36,6 +38,7 @@ class InexactState:
     x: Array  # its own iterate, which need not be the lowest sample
     merit: float
     seed: int
+    scale: Array  # the step scales that the rest is in
     intervals: Intervals = field(default_factory=Intervals)
     steps: list[Array] = field(default_factory=list)  # oldest first, in step scales
     changes: list[Array] = field(default_factory=list)
@@ -56,11 +59,15 @@ class _Step(NamedTuple):
 class InexactLBFGS(Subsolver):
     memory: int
 
+    @property
+    def capabilities(self) -> Capabilities:
+        return _CAPABILITIES
+
     def turn_evals(self, dim: int, wanted: int, state: InexactState | None) -> int:
         return max(wanted, 2 * dim + 40)
 
     def start(self, gate: Gate, rng: np.random.Generator) -> InexactState:
-        return InexactState(gate.x.copy(), gate.value, int(rng.integers(2**63)))
+        return InexactState(gate.x.copy(), gate.value, int(rng.integers(2**63)), gate.scale)
 
     def noise_free_estimate(self, state: InexactState, gate: Gate) -> Array:
         return state.x
@@ -71,6 +78,8 @@ class InexactLBFGS(Subsolver):
     def evolve(self, state: InexactState, gate: Gate) -> None:
         rng = np.random.default_rng(state.seed)
         state.seed = int(rng.integers(2**63))
+        if (gate.scale != state.scale).any():
+            _rescale(state, gate.scale)
         _meet_context(state, gate)
         state.x = snapped(gate, state.x)
         fruitless = 0
@@ -140,6 +149,18 @@ def _samples(gate: Gate, x: Array) -> Array:
     return merits[np.isfinite(merits), None]
 
 
+def _rescale(state: InexactState, scale: Array) -> None:
+    ratio, intervals, state.scale = scale / state.scale, state.intervals, scale
+    for arrays, power in (
+        ([*state.steps, state.step], -1),
+        ([*state.changes, state.slopes, state.errors], 1),
+        ([intervals.bends, intervals.least_bends, intervals.drift], 2),
+    ):
+        for array in arrays:
+            if array is not None:
+                array *= ratio**power
+
+
 def _meet_context(state: InexactState, gate: Gate) -> None:
     """It goes on from its own iterate, unless the context is clearly better."""
     if gate.moved:
@@ -168,7 +189,10 @@ def _direction(state: InexactState, gate: Gate, depth: int) -> Array:
     """Variables are scaled by their curvatures, which central differences give for nothing."""
     assert state.slopes is not None
     bends = curvatures(state.intervals)
-    inverse = 1 / np.maximum(bends, np.median(bends) / _WIDEST_SCALING)
+    typical = np.median(bends)
+    # Only by what goes beyond a modest ratio: scaling by less gains little, and breaks up clustered eigenvalues.
+    ratios = np.maximum(bends / typical, 1 / _WIDEST_SCALING)
+    inverse = np.clip(ratios, 1 / _LEFT_UNSCALED, _LEFT_UNSCALED) / ratios / typical
     fixed = held(state.x, state.slopes, gate.lower, gate.upper)
     pairs = (state.steps[-depth:], state.changes[-depth:]) if depth else ([], [])
     direction = two_loop(np.where(fixed, 0.0, state.slopes), *pairs, inverse)

@@ -36,7 +36,7 @@ class Newton(Subsolver):
 
     @property
     def capabilities(self) -> Capabilities:
-        return Capabilities(needs_finite_start=True)
+        return Capabilities(needs_finite_start=True, integers=False)
 
     def turn_evals(self, dim: int, wanted: int, state: NewtonState | None) -> int:
         return max(wanted, 3 * (2 * dim + 2 * len(self.pairs) + _TRIALS))

@@ -17,6 +17,8 @@ from ccray._model.settings import Settings
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
+_BOXED = Capabilities(needs_box=True)
+
 
 class Subsolver(Settings, Job):
     """Subclass this as a frozen dataclass, and pass an instance as `subsolver=`.
@@ -24,6 +26,10 @@ class Subsolver(Settings, Job):
     If the state has a `population` of shape (members, variables), its columns follow their variables when
     those are regrouped.
     """
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return _BOXED
 
     @abstractmethod
     def start(self, gate: Gate, rng: np.random.Generator) -> Any:
@@ -47,8 +53,8 @@ class Subsolver(Settings, Job):
     def turn_report(self, state: Any, gate: Gate) -> Report:
         return Report(converged=gate.open, columns=self.report(state))
 
-    def suited_to(self, accuracy: Accuracy) -> "Subsolver":
-        """What takes its place on a model with this error."""
+    def suited_to(self, accuracy: Accuracy, *, unscaled: bool) -> "Subsolver":
+        """What takes its place on a model with this error. `unscaled`: the step scales are mere guesses."""
         return self
 
     def noise_free_estimate(self, state: Any, gate: Gate) -> Array | None:
@@ -78,7 +84,7 @@ class Ensemble(Subsolver):
 
     @property
     def capabilities(self) -> Capabilities:
-        return Capabilities(handles_constraints=True, members=self.member_count())
+        return Capabilities(handles_constraints=True, needs_box=True, members=self.member_count())
 
     @abstractmethod
     def member_count(self) -> int: ...

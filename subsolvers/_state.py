@@ -25,3 +25,9 @@ def window(gate: Gate) -> tuple[Array, Array]:
 def random_points(gate: Gate, rng: np.random.Generator, count: int) -> Array:
     lower, upper = window(gate)
     return lower + rng.random((count, lower.size)) * (upper - lower)
+
+
+def rounded(gate: Gate, x: Array) -> Array:
+    """The point that the gate would evaluate for x."""
+    x = np.clip(x, gate.lower, gate.upper)
+    return np.where(gate.grain > 0, np.floor(x + 0.5), x)

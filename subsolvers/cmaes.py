@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ccray._evaluation.calls import Box
-from ccray._evaluation.job import Gate, Report
+from ccray._evaluation.job import Capabilities, Gate, Report
 from ccray._model.accuracy import ROUNDING, Error
 from ccray._model.state import versioned
 from ccray._numerics.stream import new_stream
@@ -19,6 +18,7 @@ from ccray.subsolvers._state import random_points, scalars
 
 _WAITING, _DUE, _DONE = range(3)
 _NO_MEDIANS = np.zeros(0)
+_CAPABILITIES = Capabilities(choices=True)
 _LAG = 30  # spreads of its samples by which a local search may trail the context before it follows
 _PATIENCE = 6  # and turns for which it may gain nothing
 _SAMPLE_NUMBERS = 400_000  # restarts stop growing when a generation would hold more
@@ -66,6 +66,10 @@ class CMAES(Subsolver):
     def _first_population(self, dim: int) -> int:
         return self.population or default_population(dim)
 
+    @property
+    def capabilities(self) -> Capabilities:
+        return _CAPABILITIES
+
     def turn_evals(self, dim: int, wanted: int, state: CMAState | None) -> int:
         if state and state.shaping == _DUE:
             return wanted + _curvature.cost(dim)
@@ -77,7 +81,11 @@ class CMAES(Subsolver):
     def _first_state(self, gate: Gate, rng: np.random.Generator, population: int) -> CMAState:
         run = self._new_run(gate, gate.x, population, new_stream(rng))
         dim = gate.x.size
-        shapeable = not self.restarts and 4 <= dim <= self.full_up_to and _curvature.cost(dim) < gate.budget / 100
+        shapeable = (
+            not (self.restarts or gate.grain.any())
+            and 4 <= dim <= self.full_up_to
+            and _curvature.cost(dim) < gate.budget / 100
+        )
         return CMAState(run, level=gate.value, shaping=_WAITING if shapeable else _DONE)
 
     def evolve(self, state: CMAState, gate: Gate) -> None:
@@ -119,15 +127,15 @@ class CMAES(Subsolver):
         return bool(np.median(merits) > gate.value + margin)
 
     def _take_generations(self, state: CMAState, gate: Gate, *, calibrate: bool) -> None:
-        box = Box(gate.lower, gate.upper, gate.scale)
+        box = gate.box
         if gate.accuracy.repeats:
             flat = Error(gate.error.absolute / 4, max(gate.error.relative / 4, ROUNDING))
-            generations(gate.handle, box, gate.error, flat, state.run, calibrate, _NO_MEDIANS)
+            generations(gate.handle, box, gate.choice, gate.error, flat, state.run, calibrate, _NO_MEDIANS)
             return
         window = _noise.window(gate.x.size)
         while gate.open and not state.run.scalars[0].ended:
             room = np.empty(window - state.medians.size)
-            noted = generations(gate.handle, box, gate.error, Error(), state.run, calibrate, room)
+            noted = generations(gate.handle, box, gate.choice, gate.error, Error(), state.run, calibrate, room)
             state.medians, calibrate = np.append(state.medians, room[:noted]), False
             if state.medians.size == window:
                 self._adapt_to_noise(state, gate)
@@ -158,7 +166,7 @@ class CMAES(Subsolver):
         return int(min(_SAMPLE_NUMBERS // dim, 50 * dim, gate.budget * (1 - gate.progress) / 400))
 
     def noise_free_estimate(self, state: CMAState, gate: Gate) -> Array:
-        return folded_mean(Box(gate.lower, gate.upper, gate.scale), state.run.mean)
+        return folded_mean(gate.box, state.run.mean)
 
     def turn_report(self, state: CMAState, gate: Gate) -> Report:
         return Report(gate.open, state.promise, state.multimodal, columns=self.report(state))
@@ -207,7 +215,7 @@ class CMAES(Subsolver):
         rng = np.random.default_rng(run.stream)
         if state.runs % 2 == 0:
             # Every other run searches round the incumbent, at some smaller scale.
-            state.run = self._new_run(gate, gate.leader()[0], size, new_stream(rng))
+            state.run = self._new_run(gate, _with_other_choices(gate, rng), size, new_stream(rng))
             state.run.scalars[0].sigma *= 10 ** rng.uniform(-1.3, -0.3)
         else:
             size = int(max(size, min(size * self.growth, self._affordable(gate))))
@@ -243,6 +251,15 @@ class CMAES(Subsolver):
         )
         mean = _unfold(x, gate.lower, gate.upper, gate.scale)
         return Run(mean, identity, identity.copy(), np.zeros(dim), np.zeros(dim), weights, stream, numbers)
+
+
+def _with_other_choices(gate: Gate, rng: np.random.Generator) -> Array:
+    """The leader, with about one of its choices drawn afresh: the other variables may have to follow before it pays."""
+    x, _ = gate.leader()
+    if not gate.choice.any():
+        return x
+    drawn = gate.choice & (rng.random(x.size) < 1.5 / gate.choice.sum())
+    return np.where(drawn, random_points(gate, rng, 1)[0], x)
 
 
 def _unfold(x: Array, lower: Array, upper: Array, scale: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ccray._evaluation.calls import Box, error_at, evaluate, is_open, probe
 from ccray._evaluation.derivatives import Probes
-from ccray._evaluation.job import Gate
+from ccray._evaluation.job import Capabilities, Gate
 from ccray._model.accuracy import ROUNDING, Error
 from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel
@@ -28,6 +28,7 @@ _MOST_HOPS = 12  # a variable, reached while hops gain more than steps do
 _COMBINATIONS = 8  # enough halvings for the largest block
 _SHORTEST_STEP, _LONGEST_STEP = 1e-30, 0.4  # in step scales: a step must be able to grow again, and stay in the box
 _ADDITIVE = 0.7  # the share of their single gains that moves must keep together, for subsets not to be tried
+_CAPABILITIES = Capabilities()
 
 
 @versioned("coordinate", 1)
@@ -48,6 +49,10 @@ class CoordinateSearch(Subsolver):
     def __post_init__(self) -> None:
         self._real("step", "shortest_hop", high=1, above=True)
 
+    @property
+    def capabilities(self) -> Capabilities:
+        return _CAPABILITIES
+
     def turn_evals(self, dim: int, wanted: int, state: CoordinateState | None) -> int:
         block = int(state.scalars[0].block) if state else 4 * _SMALLEST_BLOCK
         return max(wanted, 4 * min(block, dim) + _COMBINATIONS)
@@ -59,7 +64,7 @@ class CoordinateSearch(Subsolver):
 
     def evolve(self, state: CoordinateState, gate: Gate) -> None:
         state.scalars[0].value = gate.value
-        _evolve(gate.handle, Box(gate.lower, gate.upper, gate.scale), gate.error, gate.x.copy(), state)
+        _evolve(gate.handle, gate.box, gate.error, gate.x.copy(), state)
 
 
 @kernel
@@ -82,10 +87,16 @@ def _evolve(handle: Array, box: Box, error: Error, x: Array, a: CoordinateState)
 
 
 @inline
-def _hop(a: CoordinateState, x: float, low: float, high: float, scale: float) -> float:
+def _allowed(box: Box, j: int, position: float) -> float:
+    position = clip(position, box.lower[j], box.upper[j])
+    return np.floor(position + 0.5) if box.grain[j] else position
+
+
+@inline
+def _hop(a: CoordinateState, x: float, low: float, high: float, scale: float, grain: float) -> float:
     """Log-uniform in length, since the spacing of valleys is unknown; reflected at the bounds."""
     u = 2 * uniform(a.stream) - 1
-    position = x + math.copysign(scale * a.scalars[0].shortest_hop ** abs(u), u)
+    position = x + math.copysign(scale * max(a.scalars[0].shortest_hop, grain / scale) ** abs(u), u)
     return clip(
         2 * low - position if position < low else 2 * high - position if position > high else position, low, high
     )
@@ -97,18 +108,20 @@ def _probe_block(handle: Array, box: Box, x: Array, a: CoordinateState, block: A
     s, first, lower, upper = a.scalars[0], 2 * block.size, box.lower, box.upper
     for i in range(block.size):
         j = block[i]
-        step = a.steps[j]
-        left, right = max(x[j] - step, lower[j]), min(x[j] + step, upper[j])
+        step = max(a.steps[j], box.grain[j])
+        left, right = _allowed(box, j, x[j] - step), _allowed(box, j, x[j] + step)
         p.coordinates[2 * i] = p.coordinates[2 * i + 1] = j
-        p.positions[2 * i] = left if left < x[j] else x[j] + (right - x[j]) / 2
-        p.positions[2 * i + 1] = right if right > x[j] else x[j] - (x[j] - left) / 2
+        p.positions[2 * i] = left if left < x[j] else _allowed(box, j, x[j] + (right - x[j]) / 2)
+        p.positions[2 * i + 1] = right if right > x[j] else _allowed(box, j, x[j] - (x[j] - left) / 2)
     probe(handle, x, p.coordinates, p.positions, p.merits[:first])
     extra = 1 + int(s.hops)
     for i in range(block.size):
         j = block[i]
         for k in range(extra):
             p.coordinates[first + extra * i + k] = j
-            p.positions[first + extra * i + k] = _hop(a, x[j], lower[j], upper[j], box.scale[j])
+            p.positions[first + extra * i + k] = _allowed(
+                box, j, _hop(a, x[j], lower[j], upper[j], box.scale[j], box.grain[j])
+            )
         left, right = p.positions[2 * i] - x[j], p.positions[2 * i + 1] - x[j]
         left_slope, right_slope = (p.merits[2 * i] - s.value) / left, (p.merits[2 * i + 1] - s.value) / right
         bend = (right_slope - left_slope) / (right - left)
@@ -118,7 +131,7 @@ def _probe_block(handle: Array, box: Box, x: Array, a: CoordinateState, block: A
             move = 3 * (left if p.merits[2 * i] < p.merits[2 * i + 1] else right)
         else:
             continue
-        p.positions[first + extra * i] = clip(x[j] + move, lower[j], upper[j])
+        p.positions[first + extra * i] = _allowed(box, j, x[j] + move)
     probe(handle, x, p.coordinates[first:], p.positions[first:], p.merits[first : first + extra * block.size])
     return extra
 
@@ -154,7 +167,9 @@ def _choose_moves(
         else:
             step *= 3.0 if max(p.merits[2 * i], p.merits[2 * i + 1]) <= s.value + noise else 0.25
         a.steps[j] = clip(
-            step, max(2 * ROUNDING * abs(x[j]), _SHORTEST_STEP * box.scale[j]), _LONGEST_STEP * box.scale[j]
+            step,
+            max(2 * ROUNDING * abs(x[j]), box.grain[j] / 4, _SHORTEST_STEP * box.scale[j]),
+            _LONGEST_STEP * box.scale[j],
         )
     s.hops = clip(s.hops * (1.5 if by_hops >= by_steps else 0.8), 0.7, _MOST_HOPS)
     if s.hops < 1 and uniform(a.stream) < 0.3:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ccray._evaluation.calls import LIMIT, SPENT, Box, error_at, evaluate, is_open
 from ccray._evaluation.derivatives import Probes, merit_gradient
-from ccray._evaluation.job import Gate
+from ccray._evaluation.job import Capabilities, Gate
 from ccray._model.accuracy import ROUNDING, Accuracy, Error
 from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel
@@ -26,6 +26,7 @@ from ccray.subsolvers._state import scalars
 
 _CENTRAL_SPELL = 30  # iterations on central differences after forward ones have failed
 _WIDENINGS = (1.0, 100.0, 0.01, 1e4)  # tried in turn when even central differences give no descent
+_CAPABILITIES = Capabilities(integers=False)
 
 
 @versioned("l-bfgs", 1)
@@ -47,8 +48,12 @@ class LBFGS(Subsolver):
     def __post_init__(self) -> None:
         self._whole("memory")
 
-    def suited_to(self, accuracy: Accuracy) -> Subsolver:
-        return InexactLBFGS(self.memory) if accuracy.inexact else self
+    def suited_to(self, accuracy: Accuracy, *, unscaled: bool) -> Subsolver:
+        return InexactLBFGS(self.memory) if accuracy.inexact or unscaled else self
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return _CAPABILITIES
 
     def turn_evals(self, dim: int, wanted: int, state: LBFGSState | None) -> int:
         return max(wanted, dim + 20)
@@ -68,7 +73,7 @@ class LBFGS(Subsolver):
     def descend(self, state: LBFGSState, gate: Gate, x: Array, merit: float) -> bool:
         """Goes on from x until the turn ends or no descent is found; says whether it was the latter."""
         state.x[:], state.scalars[0].value = x, merit
-        return bool(_descend(gate.handle, Box(gate.lower, gate.upper, gate.scale), gate.error, state))
+        return bool(_descend(gate.handle, gate.box, gate.error, state))
 
 
 @kernel

@@ -13,7 +13,7 @@ from helpers import box, command, solve, sphere
 from scipy import stats
 
 import ccray
-from ccray._tools import inputs
+from ccray._tools import variable_files
 from ccray._tools.bench import run_bench
 from ccray._tools.campaign import load_results
 from ccray._tools.report import render, statistics
@@ -56,7 +56,7 @@ def test_run_show_resume_and_start_from_a_run(model, tmp_path):
     assert "[bold]$x_{$" in command("show", tmp_path / "a").stdout
     (tmp_path / "x.csv").write_text(command("show", tmp_path / "a", "--x").stdout)
     for start in ("x.csv", "a"):
-        assert inputs.read_point(tmp_path / start, 3).tolist() == result["x"]
+        assert variable_files.read_point(tmp_path / start, 3).tolist() == result["x"]
     again = command("run", f"{model}:problem", "--x0", tmp_path / "x.csv", "--max-evals", 1, "--json")
     assert json.loads(again.stdout)["fun"] == result["fun"]
     assert json.loads(command("resume", tmp_path / "a", "--max-evals", 2000, "--json").stdout)["fun"] < result["fun"]
@@ -110,7 +110,7 @@ def test_list_and_decompose():
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_points_as_people_save_them(text, encoding, tmp_path):
     (tmp_path / "x.csv").write_bytes(text.encode(encoding))
-    assert inputs.read_point(tmp_path / "x.csv", 3).tolist() == [1.5, -2, 0.00025]
+    assert variable_files.read_point(tmp_path / "x.csv", 3).tolist() == [1.5, -2, 0.00025]
 
 
 @pytest.mark.parametrize(
@@ -118,8 +118,8 @@ def test_points_as_people_save_them(text, encoding, tmp_path):
 )
 def test_bounds_as_people_save_them(text, tmp_path):
     (tmp_path / "b.csv").write_text(text)
-    np.save(tmp_path / "b.npy", inputs.read_bounds(tmp_path / "b.csv"))
-    assert inputs.read_bounds(tmp_path / "b.npy").tolist() == [[0, 1.5], [-2, 3], [4, 5]]
+    np.save(tmp_path / "b.npy", variable_files.read_bounds(tmp_path / "b.csv").bounds)
+    assert variable_files.read_bounds(tmp_path / "b.npy").bounds.tolist() == [[0, 1.5], [-2, 3], [4, 5]]
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_bounds_as_people_save_them(text, tmp_path):
 def test_an_ambiguous_file_is_refused_with_its_cause(text, message, tmp_path):
     (tmp_path / "x.csv").write_text(text)
     with pytest.raises(ccray.InputError, match=message):
-        inputs.read_point(tmp_path / "x.csv", 3)
+        variable_files.read_point(tmp_path / "x.csv", 3)
 
 
 def test_progress_is_on_in_a_terminal_and_a_notebook(monkeypatch, capsys):

@@ -15,7 +15,7 @@ from scipy.optimize import NonlinearConstraint
 import ccray
 from ccray._model.problem import definition_of
 from ccray.problems import kinetics
-from ccray.problems._degraded import FORMS, degrade
+from ccray.problems._degraded import FORMS, all_outputs
 
 pytestmark = pytest.mark.filterwarnings("error")
 SHIFT = np.sin(np.arange(1000)) / 2
@@ -260,7 +260,7 @@ def test_a_start_that_is_marked_as_failed_is_left(marker):
 def test_an_offset_costs_only_the_digits_that_it_takes():
     problem = ccray.problems.get("cec2013:f8", 50)
     scale, bounds = 1e6 / problem(np.zeros(50)), np.column_stack([problem.lower, problem.upper])
-    model = definition_of(degrade(problem, "float32-in")).fun._outputs
+    model = all_outputs(definition_of(problem))
     plain, offset = (
         np.median(
             [

@@ -129,17 +129,17 @@ def test_a_cma_generation_follows_the_tutorial():
     import ccray
 
     dim, count, rng = 40, 14, np.random.default_rng(1)
-    gate = Box(np.zeros(dim), np.ones(dim), np.ones(dim))
+    gate = Box(np.zeros(dim), np.ones(dim), np.ones(dim), np.zeros(dim))
     run = ccray.CMAES()._new_run(gate, np.full(dim, 0.5), count, np.ones(1, np.uint64))
     s, z, order = run.scalars[0], rng.normal(size=(count, dim)), rng.permutation(count)
     y = np.pad(z, [(0, 1), (0, 64 - dim)])
 
     @numba.njit
-    def generation(run, box, z, y, order, work):
-        _cma_kernel._update_covariance(run, z, y, order, _cma_kernel._move_mean(run, box, z, y, order), work)
+    def generation(run, steps, z, y, order, work):
+        _cma_kernel._update_covariance(run, z, y, order, _cma_kernel._move_mean(run, steps, z, y, order), work)
         _cma_kernel._factorise(run, work)
 
-    generation(run, gate, z, y, order, np.zeros(200))
+    generation(run, 0.3 * gate.scale, z, y, order, np.zeros(200))
     w, ranked = run.weights, z[order]
     step = w[:7] @ ranked[:7]
     path = np.sqrt(s["c_c"] * (2 - s["c_c"]) * s["mu_eff"]) * step

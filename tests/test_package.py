@@ -78,6 +78,9 @@ def test_the_public_names():
         "subsolvers",
         "InputError",
         "Problem",
+        "Real",
+        "Integer",
+        "Choice",
     ]
     groupings = ["RAG", "RDG", "Static", "VIIC"]
     subsolvers = [

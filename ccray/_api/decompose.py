@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ccray._api.driver import Driver, Plan
 from ccray._api.request import make_problem, make_seed, make_setup
@@ -31,6 +32,8 @@ def decompose(
     seed: int | np.random.Generator | None = None,
     workers: int | str = "auto",
     *,
+    integrality: ArrayLike | None = None,
+    log_scale: ArrayLike | None = None,
     noise: float | Literal["auto"] = "auto",
 ) -> Decomposition:
     """Finds which variables interact, in the objective or in a constraint.
@@ -40,7 +43,7 @@ def decompose(
     holds it uncut. `verified` is false where nothing was learned: with a grouping that does not test for
     independence, a declared one, an error that hides the variables' effects, or too few evaluations.
     """
-    problem = make_problem(fun, bounds, (), constraints, False, None)
+    problem = make_problem(fun, bounds, (), constraints, False, None, integrality, log_scale)
     budget = _NO_LIMIT if max_evals is None else whole_number("max_evals", max_evals)
     plan = Plan(make_setup(problem, noise=noise), decomposition(grouping, problem), budget=budget, seed=make_seed(seed))
     watch = Watch()

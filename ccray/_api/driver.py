@@ -85,7 +85,7 @@ class Driver:
         target = -math.inf if settings.target is None else settings.target
         state = stored.state if stored else first_state(plan.setup, plan.method, seed, plan.x0, plan.milestones)
         if stored and plan.x0 is not None:
-            resuming.take_start(state, plan.x0, budget)
+            resuming.take_start(state, self._problem.space, plan.x0, budget)
         self.coordinator = Coordinator(plan.setup, plan.method, seed, budget, target, state)
         self._engine = Engine(self.coordinator)
         self._began = time.monotonic() - (stored.seconds if stored else 0.0)
@@ -100,7 +100,7 @@ class Driver:
             stack.callback(backend.close)
             stack.enter_context(one_thread(function for function, _ in self._problem.functions()))
             if self._model_changed:
-                resuming.verify_best_point(backend, state.record, self.coordinator.accuracy, self._problem.name)
+                resuming.verify_best_point(backend, state, self._problem.name)
             if progress:
                 self._progress = Progress(self.coordinator.budget, state.evaluated.nfev, self._watch.deadline)
                 stack.callback(self._progress.close)
@@ -172,12 +172,14 @@ class Driver:
         """Returns the result that it saved. A failure to save must not end the run or lose its result."""
         if not self._folder:
             return None
-        began, result, space = time.monotonic(), self._result(status), self._problem.space
-        bounds, state = np.column_stack([space.lower, space.upper]), self._engine.snapshot()
+        began, result, variables = time.monotonic(), self._result(status), self._problem.variables
+        bounds, state = np.column_stack([variables.lower, variables.upper]), self._engine.snapshot()
         saved = checkpoint.Checkpoint(state, bounds, self._fingerprints, result.seconds, identity.search_code())
+        if not variables.by_name:
+            saved.integer, saved.log, saved.names = variables.integer, variables.log, variables.labels()
         try:
             self._folder.save(
-                self._settings.as_json(), lambda file: checkpoint.write(file, self._settings, saved), result
+                self._settings.as_json(), lambda file: checkpoint.write(file, self._settings, saved), result, variables
             )
         except (OSError, InputError) as error:
             cause = getattr(error, "strerror", None) or error

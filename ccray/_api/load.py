@@ -1,11 +1,14 @@
 """Reads a stored result."""
 
 import os
+from pathlib import Path
 
 import numpy as np
 
 from ccray._api.result import Result
-from ccray._storage.folder import BEST, GROUPS, HISTORY, RESULT, as_path, read_json, read_table
+from ccray._model.named import Slot
+from ccray._storage.folder import BEST, GROUPS, HISTORY, PARAMS, RESULT, as_path, read_json, read_table
+from ccray._storage.params import slots_from
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -18,4 +21,10 @@ def load(folder: str | os.PathLike[str]) -> Result:
     best = read_table(path / BEST)
     result.update(x=best["x"].to_numpy().copy(), separable=np.flatnonzero(best["separable"].to_numpy()))
     result.groups = [np.array(group) for group in read_table(path / GROUPS)["variables"].to_pylist()]
+    slots = named_variables(path)
+    result.params = {slot.name: slot.value(result.x) for slot in slots} if slots else None
     return result
+
+
+def named_variables(path: Path) -> list[Slot]:
+    return slots_from(read_json(path, PARAMS)["variables"]) if (path / PARAMS).exists() else []

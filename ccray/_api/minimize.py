@@ -4,10 +4,11 @@ minimize -> Driver.run (the loop, the clock, saving) -> Engine.issue -> Backend.
 """
 
 import contextlib
+import logging
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -23,7 +24,7 @@ from ccray._evaluation.watch import Watch
 from ccray._grouping.protocol import Grouping
 from ccray._model.constraints import Constraints
 from ccray._model.errors import InputError, brief, number_in, whole_number
-from ccray._model.inputs import Bounds, IndexLists, parse_start
+from ccray._model.inputs import Bounds, IndexLists
 from ccray._model.problem import Problem
 from ccray._storage.folder import RunFolder, as_path
 from ccray.subsolvers import Subsolver
@@ -33,7 +34,7 @@ def minimize(
     fun: Callable[..., Any] | Problem,
     bounds: Bounds | None = None,
     args: object = (),
-    x0: ArrayLike | None = None,
+    x0: ArrayLike | Mapping[str, Any] | None = None,
     constraints: Constraints = (),
     eq_tol: float = 1e-4,
     batch: bool = False,
@@ -53,13 +54,16 @@ def minimize(
     callback: Callable[..., Any] | None = None,
     progress: bool | None = None,
     *,
+    integrality: ArrayLike | None = None,
+    log_scale: ArrayLike | None = None,
     noise: float | Literal["auto"] = "auto",
 ) -> Result:
-    """Minimises a black-box function over a box, and returns a scipy `OptimizeResult`.
+    """Minimises a black-box function, and returns a scipy `OptimizeResult`.
 
     Args:
         fun: `fun(x, *args)`, plain or `@njit`, or a `ccray.Problem`, which brings its own bounds.
-        bounds: Finite (low, high) pairs, an (n, 2) array, or a scipy `Bounds`.
+        bounds: (low, high) pairs, an (n, 2) array, or a scipy `Bounds`; None or infinity is no bound. Or a dict of
+            pairs, `Real`s, `Integer`s and `Choice`s by name: user code then gets a dict, and `x0` is one.
         x0: A start point. The result is never worse.
         constraints: One or several of scipy's `NonlinearConstraint`, `LinearConstraint` or dicts.
         eq_tol: How closely an equality must hold.
@@ -80,15 +84,17 @@ def minimize(
         eval_timeout: Seconds after which an evaluation is killed and its point ranks last.
         callback: Called once a round with the best result so far. `StopIteration` stops the run.
         progress: By default on in a terminal or a notebook.
+        integrality: True for each variable that is an integer.
+        log_scale: True for each variable that is searched by decades. Its bounds must be positive.
         noise: The standard deviation of the objective's error in one evaluation. "auto" measures it, and 0
             promises exact values.
     """
     deadline = time.monotonic() + (seconds("max_time", max_time) or math.inf)
-    problem = make_problem(fun, bounds, args, constraints, batch, x0)
+    problem = make_problem(fun, bounds, args, constraints, batch, x0, integrality, log_scale)
     plan = Plan(
         setup=make_setup(problem, eq_tol, on_error, eval_timeout, noise),
         method=resolve_method(method, grouping, subsolver, problem),
-        x0=None if x0 is None else parse_start(x0, problem.space.lower, problem.space.upper),
+        x0=None if x0 is None else problem.variables.start(x0),
         budget=None if max_evals is None else whole_number("max_evals", max_evals),
         target=None if target is None else number_in("target", target, -1e308, 1e308),
         seed=None if seed is None else make_seed(seed),
@@ -97,6 +103,8 @@ def minimize(
         raise InputError(f"callback must be a function, but got {brief(callback)}.")
     if resume and output is None:
         raise InputError("resume=True needs output=, the folder of the run to go on from.")
+    if problem.space.free().size and (hint := problem.variables.hint()):
+        logging.getLogger("ccray").warning("ccray: %s", hint)
     watch = Watch(deadline)
     with contextlib.ExitStack() as stack:
         backend = Workers(plan.setup, parse_workers(workers, address), address, watch, plan.method.subsolver)

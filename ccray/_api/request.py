@@ -2,6 +2,7 @@
 
 import math
 import secrets
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,21 +10,21 @@ import numpy as np
 from ccray._evaluation.setup import Setup
 from ccray._model.definition import Definition
 from ccray._model.errors import InputError, brief, look_up, number_in, whole_number
-from ccray._model.inputs import parse_bounds
 from ccray._model.problem import Problem, definition_of
+from ccray._model.variables import parse_variables
 
 
-def make_problem(fun: Any, bounds: Any, args: Any, constraints: Any, batch: Any, x0: Any) -> Definition:
+def make_problem(
+    fun: Any, bounds: Any, args: Any, constraints: Any, batch: Any, x0: Any, integrality: Any, log_scale: Any
+) -> Definition:
     if isinstance(fun, Problem):
         definition, has_args = definition_of(fun), not isinstance(args, tuple) or len(args) > 0
         if has_args or (batch and not definition.batch):
             raise InputError("A ccray.Problem brings its own `args` and `batch`. Give them where it is built.")
-        return definition.with_bounds(bounds).with_more_constraints(constraints)
-    if bounds is None and callable(fun):
-        raise InputError("bounds is missing. Give one finite (low, high) pair per variable.")
-    if hasattr(bounds, "lb") and isinstance(x0, list | tuple | np.ndarray):
-        bounds = np.column_stack(parse_bounds(bounds, np.size(x0)))
-    return definition_of(Problem(fun, bounds, args=args, constraints=constraints, batch=batch))
+        return definition.with_variables(bounds, integrality, log_scale).with_more_constraints(constraints)
+    dim = None if x0 is None or isinstance(x0, Mapping) else np.size(np.array(x0, object))
+    variables: Any = parse_variables(bounds, integrality, log_scale, dim) if callable(fun) else bounds
+    return definition_of(Problem(fun, variables, args=args, constraints=constraints, batch=batch))
 
 
 def make_setup(

@@ -1,6 +1,6 @@
 """The results that users get. Each is a scipy `OptimizeResult`: a dict whose keys are also attributes."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ class IntermediateResult(OptimizeResult):
     """What a callback gets."""
 
     x: NDArray[np.float64]
+    params: dict[str, Any] | None
     fun: float
     maxcv: float
     nfev: int

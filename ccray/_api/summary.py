@@ -31,8 +31,11 @@ _ORDERLY_ENDS = (Status.BUDGET, Status.TARGET, Status.TIME)
 
 def intermediate_result(coordinator: Coordinator) -> IntermediateResult:
     state, record = coordinator.state, coordinator.state.evaluated
+    problem = coordinator.setup.problem
+    x = problem.space.decode(record.x, state.starts or []).copy()
     return IntermediateResult(
-        x=record.x.copy(),
+        x=x,
+        params=problem.variables.params(x),
         fun=record.fun,
         nfev=record.nfev,
         nit=len(state.history),
@@ -46,7 +49,13 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
     noise = _noise(state) if given is None else given
     no_context = state.outputs is not None and np.isnan(state.outputs[0])
     all_failed = no_context and record.fun >= min(state.marker, markers.CEILING)
-    flaw, message = _flaw(record, coordinator.rows, all_failed, _MESSAGES[status])
+    flaw, message = _flaw(record, coordinator.rows, all_failed, _message(coordinator, status))
+    if (runaway := state.runaway) is not None:
+        name = coordinator.setup.problem.variables.name(runaway, "x")
+        flaw, message = (
+            Status.NO_FINITE_VALUE,
+            (f"The objective falls for ever as {name} goes to infinity, so it has no minimum. Bound that variable."),
+        )
     ended = status in _ORDERLY_ENDS
     return Result(
         intermediate_result(coordinator),
@@ -63,6 +72,16 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
         history=_history_table(coordinator.state.history),
         **more,
     )
+
+
+def _message(coordinator: Coordinator, status: Status) -> str:
+    hint = coordinator.setup.problem.variables.hint()
+    if status == Status.BUDGET and hint and not coordinator.free.size:
+        return hint
+    message = _MESSAGES[status]
+    if status == Status.BUDGET and coordinator.exhausted:
+        message = f"All {coordinator.space.count():,.0f} points have been evaluated, so none is better."
+    return f"{message} {hint}" if hint else message
 
 
 def _flaw(record: Record, rows: Rows | None, all_failed: bool, message: str) -> tuple[Status | None, str]:

@@ -31,7 +31,7 @@ class LocalBackend:
 
     def take(self, turn: Turn, context: Context, journal: list[Array] | None = None) -> Outcome:
         if context.sizes is None:
-            return self._find_sizes(context.x)
+            return self._find_sizes(context)
         return self.prepare(context.sizes).take(turn, context, journal)
 
     def prepare(self, sizes: list[int]) -> Gate:
@@ -43,12 +43,12 @@ class LocalBackend:
             self._gate = Gate(problem, rows, skip_errors=self._setup.skip_errors, watch=self._watch, source=source)
         return self._gate
 
-    def _find_sizes(self, x: Array) -> Outcome:
+    def _find_sizes(self, context: Context) -> Outcome:
         """The outcome's state is the sizes, or None if the evaluation failed."""
-        failures, began = Failures(self._setup.skip_errors), jit.working_clock()
+        x, failures, began = context.x, Failures(self._setup.skip_errors), jit.working_clock()
         sizes, found = None, Found(WORST, x, np.full(1, np.nan))
         try:
-            if blocks := self._blocks_at(x, failures):
+            if blocks := self._blocks_at(self._setup.problem.space.decode(x, context.starts), failures):
                 sizes, outputs = [block.size for block in blocks[1:]], np.concatenate([block[0] for block in blocks])
                 found = Found(result_key(outputs, self._setup.rows(sizes).limits()), x, outputs)
         except (Halted, KeyboardInterrupt) as reason:

@@ -10,8 +10,10 @@ from ccray._engine.method import Method
 from ccray._engine.portfolio import FirstTurn, Offer
 from ccray._engine.schedule import Population, Schedule, ScheduleState, gain, least_gain
 from ccray._engine.tuning import TUNING
+from ccray._evaluation.ranking import Key
 from ccray._evaluation.turn import Context, Outcome
 from ccray._grouping.structure import Structure
+from ccray._model.space import Space
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Subsolver
 
@@ -23,8 +25,8 @@ def _offer(population: Population) -> Offer:
 
 
 class ByContribution(Schedule):
-    def __init__(self, method: Method, seed: int, dim: int, state: ScheduleState) -> None:
-        super().__init__(method, seed, dim, state)
+    def __init__(self, method: Method, seed: int, space: Space, state: ScheduleState) -> None:
+        super().__init__(method, seed, space, state)
         self._subsolvers: dict[int, Subsolver] = {}  # by a population's serial
         self._able_now = np.zeros(0, bool)  # as of the last choice
 
@@ -39,7 +41,7 @@ class ByContribution(Schedule):
         if self._method.subsolver:
             offered = [(portfolio.GIVEN, group) for group in groups]
         else:
-            offered = list(portfolio.offers(structure, constrained, budget))
+            offered = list(portfolio.offers_for(self._space, structure, constrained, budget))
         wanted = {(offer.name, indices.tobytes()): indices for offer, indices in offered}
         old = {(p.offer, p.indices.tobytes()): k for k, p in enumerate(self.populations)}
         kept = {k: old[key] for k, key in enumerate(wanted) if key in old}
@@ -65,7 +67,7 @@ class ByContribution(Schedule):
     def _wanted(self, population: Population, budget: int) -> int:
         dim, tuning = population.indices.size, TUNING.turns
         usual = min(super()._wanted(population, budget), tuning.most_per_variable * dim)
-        if _offer(population).quasi_newton:
+        if _offer(population).quasi_newton or _offer(population).by_result:
             return max(usual, *(min(gradients * dim, budget // turns) for gradients, turns in tuning.quasi_newton))
         return usual
 
@@ -78,8 +80,8 @@ class ByContribution(Schedule):
         if _offer(self.populations[0]).leads and ledger.spent[0] <= TUNING.portfolio.newton_share * ledger.spent.sum():
             ledger.rate[0] = np.inf
 
-    def restart(self, which: Callable[[Subsolver], bool]) -> None:
-        super().restart(which)
+    def restart(self, which: Callable[[Subsolver], bool], variables: Array | None = None) -> None:
+        super().restart(which, variables)
         for k, population in enumerate(self.populations):
             if population.state is None and not self._ledger.explorer[k] and self._ledger.spent[k]:
                 self._ledger.rate[k] = np.inf
@@ -113,13 +115,15 @@ class ByContribution(Schedule):
 
     def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float, context: Context) -> None:
         ledger = self._ledger
-        ledger.charge(sum(outcome.spent for outcome in outcomes), self._able_now)
+        ledger.charge(sum(max(outcome.spent, 1) for outcome in outcomes), self._able_now)
         error = least_gain(context, merit)
         # Gains that cancel one another in the merge were not real.
         claimed, real = sum(map(gain, outcomes)), outcomes[0].start[1] - merit
         kept = min(1.0, real / claimed) if claimed > 0 and real > 0 and context.accuracy.repeats else 1.0
         for k, outcome in zip(chosen, outcomes, strict=True):
             report, gained = outcome.report, gain(outcome) * kept * _offer(self.populations[k]).weight
+            if _offer(self.populations[k]).by_result and context.best:
+                gained = _gain_in_result(context.best.key, outcome.best.key)
             if ledger.explorer[k]:
                 ledger.promise[k] = report.promise if report.promise > error else 0
                 ledger.proven[k] = report.multimodal
@@ -139,11 +143,18 @@ class ByContribution(Schedule):
         for k, outcome in zip(chosen, outcomes, strict=True):
             squares = outcome.shift**2
             if gain(outcome) > error and squares.any():
-                activity[self.populations[k].indices] = gain(outcome) / outcome.spent * squares / squares.mean()
+                activity[self.populations[k].indices] = gain(outcome) / max(outcome.spent, 1) * squares / squares.mean()
         if activity.any():
             for k in np.setdiff1d(np.flatnonzero(ledger.piece), chosen):
                 expected = _TUNING.activity_trust * activity[self.populations[k].indices].mean()
                 ledger.rate[k] = max(ledger.rate[k], expected)
+
+
+def _gain_in_result(before: Key, after: Key) -> float:
+    """Getting nearer to a first feasible point comes before all else."""
+    if after[0] < _TUNING.violation_fall * before[0]:
+        return np.inf
+    return before[1] - after[1] if after[0] == before[0] == 0 and after[1] < before[1] else 0.0
 
 
 def _assign_groups(populations: list[Population], groups: list[Array]) -> None:

@@ -9,7 +9,8 @@ import dataclasses
 
 import numpy as np
 
-from ccray._engine.coordinator import Coordinator, Play, Step
+from ccray._engine.coordinator import Coordinator
+from ccray._engine.course import Play, Step
 from ccray._engine.state import RunState
 from ccray._evaluation.turn import Outcome, Task
 from ccray._model.state import copied

@@ -112,8 +112,8 @@ class Ledger:
 
     def note_turn(self, k: int, gained: float, evals: int, error: float, *, converged: bool) -> None:
         before = self.rate[k]
-        rate = next_rate(before, gained / evals if gained > error else 0.0, evals, error, converged=converged)
-        if 0 < before < np.inf and rate > 0 and not converged:
+        rate = next_rate(before, gained / max(evals, 1) if gained > error else 0.0, evals, error, converged=converged)
+        if 0 < before < np.inf and 0 < rate < np.inf and not converged:
             # Populations on the same variables draw on one stock of gain, so their rates move together.
             trend = min(rate, _TUNING.largest_rise * before) / before
             self.rate[self.family == self.family[k]] *= trend**_TUNING.shared_trend

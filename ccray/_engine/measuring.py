@@ -8,7 +8,7 @@ import numpy as np
 from ccray._engine.tuning import TUNING
 from ccray._evaluation import error_estimate, sampling
 from ccray._evaluation.error_estimate import POINTS, Ladder, Reading, beyond_float64, with_readings
-from ccray._evaluation.job import OneOff
+from ccray._evaluation.job import Capabilities, OneOff
 from ccray._model.accuracy import EXACT, ROUNDING, Accuracy
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
@@ -98,6 +98,10 @@ class Measure(OneOff):
     measured: Measured
     noise: float | None
     lines: bool = True
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(repeats_points=True)
 
     def start(self, gate: Any, rng: np.random.Generator) -> Findings:
         old = EXACT if self.measured.suspect and self.measured.accuracy.repeats else self.measured.accuracy

@@ -10,7 +10,10 @@ from ccray._engine.explorer import Explorer
 from ccray._engine.scout import Scout
 from ccray._engine.tuning import TUNING
 from ccray._grouping.structure import LARGE, Structure, chunks
+from ccray._model.space import Space
 from ccray._numerics.types import Array
+from ccray.subsolvers._exchanges import Exchanges
+from ccray.subsolvers._integer_search import IntegerSearch
 from ccray.subsolvers._newton import Newton
 from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers.cmaes import CMAES
@@ -41,6 +44,7 @@ class Offer:
     leads: bool = False  # it is offered first, and goes first after each change of multipliers
     explores: bool = False  # it is scheduled by its promise
     tests_groups: bool = False  # it spans groups that were found independent, and is tried ever more seldom
+    by_result: bool = False  # it ranks by feasibility, and is judged by the run's best point, not by the merit
     scouts: bool = False  # it has a fixed share of the budget
 
 
@@ -57,6 +61,8 @@ GIVEN = Offer(None, None, FirstTurn.ALWAYS)
 NEWTON = Offer("newton", _newton, FirstTurn.ALWAYS, leads=True)
 GRADIENT = Offer("gradient", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True)
 WHOLE = Offer("whole", _fixed(LBFGS()), quasi_newton=True, tests_groups=True)
+MOVES = Offer("moves", _fixed(IntegerSearch()), FirstTurn.ALWAYS)
+EXCHANGES = Offer("exchanges", _fixed(Exchanges()), FirstTurn.ALWAYS, leads=True, by_result=True)
 COORDINATE = Offer("coordinate", _fixed(CoordinateSearch()), FirstTurn.IF_ALONE)
 REFINER = Offer("refiner", _fixed(CMAES(restarts=False)), weight=_TUNING.refiner_weight)
 DIAGONAL = Offer("diagonal", _fixed(CMAES(restarts=False, full_up_to=LARGE)))
@@ -65,8 +71,42 @@ EXPLORER = Offer("explorer", _fixed(Explorer(growth=_TUNING.explorer_growth, ful
 SCOUT = Offer("scout", _fixed(Scout()), explores=True, scouts=True)
 OFFERS = {
     offer.name: offer
-    for offer in (GIVEN, NEWTON, GRADIENT, WHOLE, COORDINATE, REFINER, DIAGONAL, CHUNK, EXPLORER, SCOUT)
+    for offer in (
+        GIVEN,
+        NEWTON,
+        GRADIENT,
+        WHOLE,
+        MOVES,
+        EXCHANGES,
+        COORDINATE,
+        REFINER,
+        DIAGONAL,
+        CHUNK,
+        EXPLORER,
+        SCOUT,
+    )
 }
+
+
+def offers_for(space: Space, structure: Structure, constrained: bool, budget: int) -> Iterator[tuple[Offer, Array]]:
+    """The usual offers, each with only the kinds of variable that it can search, after those for integers."""
+    if not space.integer.any():
+        yield from offers(structure, constrained, budget)
+        return
+    free = space.free()
+    discrete = [(EXCHANGES, free)] if constrained else []
+    discrete += [(MOVES, part) for part in ([free] if constrained else [*structure.partition(), free])]
+    for offer, variables in (*discrete, *offers(structure._replace(pairs=None), constrained, budget)):
+        assert offer.make
+        able, integer, choice = (
+            offer.make(variables, None).capabilities,
+            space.integer[variables],
+            space.choice[variables],
+        )
+        searched = np.where(choice, able.choices, np.where(integer, able.integers, able.reals))
+        # Where it only holds choices fixed between restarts, it needs other variables to search.
+        if searched.any() and (offer.first_turn == FirstTurn.ALWAYS or (searched & ~choice).any()):
+            yield offer, variables[searched]
 
 
 def offers(structure: Structure, constrained: bool, budget: int) -> Iterator[tuple[Offer, Array]]:

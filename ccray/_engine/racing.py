@@ -4,6 +4,7 @@ The lowest sample is then mostly the luckiest. So a turn's find replaces the con
 evaluations, and the result's value is the mean of yet others, made after its point was chosen.
 """
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,12 +13,13 @@ import numpy as np
 
 from ccray._engine.tuning import TUNING
 from ccray._evaluation import sampling
-from ccray._evaluation.job import Job, OneOff, Report
+from ccray._evaluation.job import Capabilities, Job, OneOff, Report
 from ccray._evaluation.ranking import Key, better, on_target
 from ccray._evaluation.turn import Found
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Subsolver
+from ccray.subsolvers._state import rounded
 
 _TUNING = TUNING.noise
 
@@ -74,6 +76,10 @@ class Raced(Job):
     evals: int
     outranked: bool = False  # another population's estimates are better than races can tell
 
+    @property
+    def capabilities(self) -> Capabilities:
+        return dataclasses.replace(self.subsolver.capabilities, members=0)
+
     def start(self, gate: Any, rng: np.random.Generator) -> Any:
         return self.subsolver.start(gate, rng)
 
@@ -87,7 +93,7 @@ class Raced(Job):
         with gate.reserving(min(self.evals, gate.left // 2)):
             self.subsolver.evolve(state, gate)
         estimate = self.subsolver.noise_free_estimate(state, gate)
-        find = gate.leader()[0] if estimate is None else np.clip(estimate, gate.lower, gate.upper)
+        find = gate.leader()[0] if estimate is None else rounded(gate, estimate)
         context = Found(gate.key(gate.outputs), gate.x, gate.outputs)
         if gate.left < 2 or np.array_equal(find, gate.x):
             gate.appoint(context.key, context)
@@ -165,10 +171,13 @@ class Assess(OneOff):
         count = gate.left if self.last else max(1, min(gate.left // (1 + separate), gate.allowance))
         samples = sampling.sample(gate, best, count)
         context_samples = sampling.sample(gate, gate.x, min(count, gate.left)) if separate else samples
-        if len(samples) and gate.left and on_target(*gate.best_key(sampling.mean(samples)), self.target):
+        if len(samples) and gate.left and self._on_target(gate.best_key(sampling.mean(samples))):
             # The run is about to end on these samples, which may be why they are low.
             samples = sampling.sample(gate, best, gate.left)
         return Assessment(best, samples, context_samples if separate or np.array_equal(best, gate.x) else samples[:0])
+
+    def _on_target(self, key: Key) -> bool:
+        return on_target(*key, self.target)
 
 
 def _cautious_key(gate: Any, outputs: Array) -> Key:

@@ -24,6 +24,8 @@ class Phase(enum.StrEnum):
     CONSTRAINT_SCALING = "pricing"
     EVOLVE = "evolve"
     REPAIR = "repair"
+    STEP_SCALE = "scale"
+    SWEEP = "sweep"
     ASSESSMENT = "assessment"
 
 

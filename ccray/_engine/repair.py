@@ -94,7 +94,7 @@ def _constraint_slopes(gate: Any, x: Array, outputs: Array) -> Any:
     """Of all rows, per step scale, as a CSR matrix."""
     rows = gate.rows
     linear, others = np.flatnonzero(rows.linear), np.flatnonzero(~rows.linear)
-    parts = [rows.matrix[:, gate.indices].multiply(gate.scale)] if rows.matrix is not None else []
+    parts = [rows.matrix[:, gate.indices].multiply(gate.scale * gate.stretch(x))] if rows.matrix is not None else []
     if others.size:
         parts.append(jacobian(gate, x, outputs, 1 + others, max(_DIFFERENCE, forward_width(gate, outputs))))
     return sparse.csr_array(sparse.vstack(parts, format="csr"))[np.argsort(np.concatenate([linear, others]))]

@@ -15,7 +15,8 @@ from ccray._engine.seeds import Stream
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.turn import Context, Outcome, Turn
 from ccray._grouping.structure import Structure
-from ccray._model.accuracy import EXACT, ROUNDING
+from ccray._model.accuracy import EXACT, ROUNDING, Accuracy
+from ccray._model.space import Space
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Subsolver
@@ -55,8 +56,9 @@ class ScheduleState:
 class Schedule(ABC):
     """`choose` and `plan` change nothing, so that a round which is cut short can be planned again."""
 
-    def __init__(self, method: Method, seed: int, dim: int, state: ScheduleState) -> None:
-        self._method, self._seed, self._dim, self.state = method, seed, dim, state
+    def __init__(self, method: Method, seed: int, space: Space, state: ScheduleState) -> None:
+        self._method, self._seed, self._dim, self.state = method, seed, space.dim, state
+        self._space, self._unbounded = space, bool(space.unbounded.any())
 
     @property
     def populations(self) -> list[Population]:
@@ -76,10 +78,10 @@ class Schedule(ABC):
     def wake(self) -> None:  # noqa: B027
         """The merit or the context has jumped, so populations that had nothing to gain may have again."""
 
-    def restart(self, which: Callable[[Subsolver], bool]) -> None:
-        """The populations of these subsolvers start afresh from the context."""
+    def restart(self, which: Callable[[Subsolver], bool], variables: Array | None = None) -> None:
+        """The populations of these subsolvers start afresh from the context, if they have a variable in the mask."""
         for population in self.populations:
-            if which(self.subsolver(population)):
+            if (variables is None or variables[population.indices].any()) and which(self.subsolver(population)):
                 population.state, population.seen = None, -1
 
     @property
@@ -94,6 +96,9 @@ class Schedule(ABC):
     def subsolver(self, population: Population) -> Subsolver:
         assert self._method.subsolver
         return self._method.subsolver
+
+    def suited(self, subsolver: Subsolver, accuracy: Accuracy) -> Subsolver:
+        return subsolver.suited_to(accuracy, unscaled=self._unbounded)
 
     def _wanted(self, population: Population, budget: int) -> int:
         return min(_TUNING.longest, max(_TUNING.shortest, budget // _TUNING.rounds))
@@ -110,7 +115,7 @@ class Schedule(ABC):
         turns: dict[int, Turn] = {}
         for k in self.choose(self._able(context)):
             population = self.populations[k]
-            job: Any = self.subsolver(population).suited_to(context.accuracy)
+            job: Any = self.suited(self.subsolver(population), context.accuracy)
             indices, state, wanted = population.indices, population.state, self._wanted(population, context.budget)
             if context.accuracy.repeats:
                 allowance = job.turn_evals(indices.size, wanted, state)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ccray._engine.tuning import TUNING
-from ccray._evaluation.job import Gate, Report
+from ccray._evaluation.job import Capabilities, Gate, Report
 from ccray._model.state import versioned
 from ccray.subsolvers._protocol import EnsembleState, Subsolver
 from ccray.subsolvers.echt import ECHTDE
@@ -24,6 +24,10 @@ class Scout(Subsolver):
     nothing that others do makes its populations stale."""
 
     ensemble: ECHTDE = field(default_factory=ECHTDE)
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(needs_box=True, choices=True)
 
     def turn_evals(self, dim: int, wanted: int, state: ScoutState | None) -> int:
         return self.ensemble.turn_evals(dim, wanted, state.ensemble if state else None)

@@ -13,9 +13,12 @@ from ccray._engine.record import HistoryRow, Record
 from ccray._engine.repair import RepairState
 from ccray._engine.schedule import ScheduleState
 from ccray._engine.seeds import Stream, generator
-from ccray._engine.step_scale import StepScale, first_step_scale
+from ccray._engine.step_scale import first_step_scale
+from ccray._evaluation.memo import Memo
 from ccray._evaluation.ranking import WORST
 from ccray._evaluation.setup import Setup
+from ccray._evaluation.turn import StepScale
+from ccray._model.space import Space
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
@@ -23,19 +26,22 @@ from ccray._numerics.types import Array
 @versioned("run", 2)
 @dataclass
 class RunState:
-    x: Array  # the context vector
+    x: Array  # the context vector, like all points here as the search has it
     record: Record
     sizes: list[int] | None  # rows per constraint, once they are known
     outputs: Array | None = None  # at x
     revision: int = 0  # counts changes of the context and the multipliers
     begun: bool = False  # the search for a first finite point is over
-    starts: list[Array] | None = field(default_factory=list)  # every x0 that was given; None if not on record
+    starts: list[Array] | None = field(default_factory=list)  # each x0, as the user gave it; None if not on record
     waiting_start: Array | None = None  # an x0 that came with a resume, and is yet to be evaluated
     marker: float = np.inf  # the huge value by which the model marks a failure
     measured: Measured = field(default_factory=Measured)
     unassessed: Unassessed | None = None
     average: Average | None = None
     step_scale: StepScale | None = None
+    runaway: int | None = None  # a variable along which the objective falls for ever
+    memo: Memo | None = None
+    starved: bool = False  # the last round met mostly known points
     learned: Learned | None = None
     schedule: ScheduleState = field(default_factory=ScheduleState)
     lagrangian: LagrangianState | None = None
@@ -54,27 +60,25 @@ class RunState:
         """For when the plan is about to differ. What the last round had evaluated still counts."""
         self.record, self.partial, self.journals = self.evaluated, None, []
 
-    def knows_start(self, x0: Array) -> bool:
-        return any(np.array_equal(x0, known) for known in [self.evaluated.x, *(self.starts or [])])
+    def knows_start(self, space: Space, x0: Array) -> bool:
+        starts = self.starts or []
+        return any(np.array_equal(x0, known) for known in [space.decode(self.evaluated.x, starts), *starts])
 
-    def add_start(self, x0: Array) -> None:
+    def add_start(self, space: Space, x0: Array) -> None:
         self.forget_journals()
         self.starts = [*(self.starts or []), x0]
-        self.waiting_start = x0
+        self.waiting_start = space.encode(x0)
 
 
 def first_state(setup: Setup, method: Method, seed: int, x0: Array | None, milestones: tuple[int, ...]) -> RunState:
     """Without x0, `auto` starts at the centre of the box, and the papers' methods at random."""
     space = setup.problem.space
     if x0 is not None:
-        x = x0
+        x = np.clip(space.encode(x0), space.lower, space.upper)
     elif method.adaptive:
         x = space.point_at(0.5)
     else:
         x = space.point_at(generator(seed, Stream.START).random(space.dim))
     record = Record(x, milestones=dict.fromkeys(milestones, WORST))
-    state = RunState(x, record, setup.known_sizes())
-    if x0 is not None:
-        state.starts = [x0]
-        state.step_scale = first_step_scale(space, x0) if method.adaptive else None
-    return state
+    step_scale = first_step_scale(space, x, trusted=method.adaptive and x0 is not None)
+    return RunState(x, record, setup.known_sizes(), starts=[] if x0 is None else [x0], step_scale=step_scale)

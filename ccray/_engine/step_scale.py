@@ -1,47 +1,106 @@
-"""The step scale of variables whose range is far wider than their start suggests.
+"""The step scale of variables that have no bound, or a range far wider than their start suggests.
 
-Such a range means no limit, and steps that are shares of it would never look near x0. So these variables start on
-the scale of x0, which grows as they move, and whenever the search has stalled.
+Steps that are shares of such a range would never look near the start. So these variables begin on the scale of x0,
+which grows as they move, and whenever the search has stalled.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ccray._engine.tuning import TUNING
-from ccray._model.space import Space
-from ccray._model.state import versioned
+from ccray._evaluation.job import OneOff
+from ccray._evaluation.ranking import better
+from ccray._evaluation.turn import Found, StepScale
+from ccray._model.inputs import first_true
+from ccray._model.space import FAR, Space
 from ccray._numerics.types import Array
 
 _TUNING = TUNING.step_scale
 
 
-@versioned("step-scale", 1)
-class StepScale(NamedTuple):
-    scale: Array
-    origin: Array  # the point at which it was set
-    nfev: int = 0  # and when
-
-
-def first_step_scale(space: Space, x0: Array) -> StepScale | None:
-    """None if every range is a fair scale. A variable that starts at or near 0 is given the size of the others."""
-    sizes = abs(x0)
-    alike = sizes[(sizes > 0) & (space.scale > _TUNING.wide * sizes)]
+def first_step_scale(space: Space, x: Array, *, trusted: bool) -> StepScale | None:
+    """None if every range is a fair scale. Only a `trusted` start, the user's, shows that a finite one is not."""
+    sizes = np.where(space.log, 1.0, abs(x))
+    alike = sizes[(sizes > 0) & (space.scale > _TUNING.wide * sizes) & ~space.log]
     # One that is small by chance must not get a tiny scale, so the typical size is taken from all that are like it.
     typical = max(np.median(alike), np.median(sizes[sizes > 0])) if alike.size else 1.0
-    sizes = np.maximum(sizes, typical)
-    wide = space.scale > _TUNING.wide * sizes
-    return StepScale(np.where(wide, _TUNING.first * sizes, space.scale), x0) if wide.any() else None
+    sizes = np.where(space.log, 1.0, np.maximum(sizes, np.maximum(typical, space.grain)))
+    wide = (space.unbounded & (space.scale > _TUNING.first * sizes)) | (trusted & (space.scale > _TUNING.wide * sizes))
+    return (
+        StepScale(np.where(wide, np.minimum(_TUNING.first * sizes, space.scale), space.scale), x)
+        if wide.any()
+        else None
+    )
 
 
-def next_step_scale(old: StepScale, space: Space, x: Array, nfev: int, *, stalled: bool) -> StepScale | None:
-    """None if it stays."""
-    moves = abs(x - old.origin)
-    if (moves > old.scale).any():
-        scale = np.maximum(old.scale, _TUNING.ahead * moves)
-    elif stalled and nfev >= 2 * old.nfev:
-        scale = _TUNING.growth * old.scale
-    else:
+def far_variables(old: StepScale, space: Space, x: Array) -> Array:
+    return np.flatnonzero((abs(x - old.origin) > _TUNING.far * old.scale) & (old.scale < space.scale))
+
+
+def grown(old: StepScale, space: Space, x: Array, nfev: int) -> StepScale | None:
+    """None if no variable is far. Those that are on their way grow too, which saves changing again."""
+    if not far_variables(old, space, x).size:
         return None
-    scale = np.minimum(scale, space.scale)
-    return StepScale(scale, x, nfev) if (scale != old.scale).any() else None
+    return StepScale(np.clip(_TUNING.ahead * abs(x - old.origin), old.scale, space.scale), x, nfev)
+
+
+def widened(old: StepScale, space: Space, x: Array, nfev: int) -> StepScale | None:
+    """After a stall. None if it is too soon, or there is nothing left to widen."""
+    scale = np.minimum(_TUNING.growth * old.scale, space.scale)
+    return StepScale(scale, x, nfev) if nfev >= 2 * old.nfev and (scale != old.scale).any() else None
+
+
+def runaway(space: Space, x: Array) -> int | None:
+    """An unbounded variable that has come to where its range ends."""
+    ends = np.where(space.log, np.log(FAR), np.where(space.integer, 2.0**50, FAR))
+    at_end = (x > 0.99 * space.upper) & (space.upper >= 0.99 * ends) | (x < 0.99 * space.lower) & (space.lower <= -ends)
+    return first_true(space.unbounded & at_end)
+
+
+@dataclass(frozen=True, eq=False)
+class Reach(OneOff):
+    """Finds by what factor the step scales fall short of the way to the optimum.
+
+    Over a random step of a share t of that way in each of n variables, the curvature overtakes the slope at about
+    t = 2 / sqrt(n).
+    """
+
+    def start(self, gate: Any, rng: np.random.Generator) -> float:
+        room = np.where(gate.upper - gate.x > gate.x - gate.lower, 1, -1)
+        free = np.minimum(gate.upper - gate.x, gate.x - gate.lower) > gate.scale
+        factor = 1.0
+        while gate.left >= 2 * _TUNING.reach_lines:
+            signs = np.where(free, rng.choice([-1, 1], (_TUNING.reach_lines, gate.x.size)), room)
+            steps = factor * gate.scale / (4 * np.sqrt(gate.x.size)) * signs
+            near, far = gate.evaluate(gate.x + steps / 2) - gate.value, gate.evaluate(gate.x + steps) - gate.value
+            if not np.isfinite([near, far]).all():
+                break
+            bend, slope = abs(2 * (far - 2 * near)).sum(), abs(4 * near - far).sum()
+            if not slope > max(3 * bend, 100 * gate.error.at(gate.value)):
+                return factor
+            factor *= min(slope / bend, _TUNING.reach_growth) if bend else _TUNING.reach_growth
+        return 1.0  # no curvature showed: the objective is linear here, and only moves can tell
+
+
+@dataclass(frozen=True, eq=False)
+class CallBack(OneOff):
+    """Puts back, at their origin, the variables that are no worse there. A variable with no effect would otherwise
+    drift ever faster, as its step scale grew."""
+
+    origin: Array
+
+    def start(self, gate: Any, rng: np.random.Generator) -> Found:
+        here = Found(gate.key(gate.outputs), gate.x, gate.outputs)
+        tested = np.arange(gate.x.size)
+        if tested.size > _TUNING.called_back:
+            tested = rng.choice(tested, _TUNING.called_back, replace=False)
+        rows = gate.measure_probes(gate.x, tested, self.origin[tested])
+        idle = tested[[not better(*here.key, *gate.key(row)) for row in rows]]
+        if not (idle.size and gate.left):
+            return here
+        x = gate.x.copy()
+        x[idle] = self.origin[idle]
+        [outputs] = gate.measure(x)
+        return here if better(*here.key, *gate.key(outputs)) else Found(gate.key(outputs), x, outputs)

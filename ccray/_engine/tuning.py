@@ -29,6 +29,7 @@ class ScheduleTuning(NamedTuple):
     largest_rise: float = 1e6  # of a rate, as far as it is passed on to the family
     activity_trust: float = 0.25  # in a rate that is only inferred from the moves of others
     noise_margin: float = 8  # a gain within this many roundings of the merit is none
+    violation_fall: float = 0.9  # a subsolver that lowers the best point's violation to this share goes on at once
     whole_pays: float = 10  # times the best rate within groups: all variables together then put the groups in doubt
 
 
@@ -121,8 +122,17 @@ class NoiseTuning(NamedTuple):
 class StepScaleTuning(NamedTuple):
     wide: float = 1e4  # a range this many times a variable's size at x0 was written to mean no limit
     first: float = 10  # sizes at x0: the first step scale of such a variable
-    ahead: float = 4  # a variable that has moved a step scale gets this many times its move as the next
+    far: float = 0.8  # step scales: short of 1, where a subsolver that needs a box has its bound
+    ahead: float = 4  # a variable that has moved so far gets this many times its move as its next step scale
+    reach_lines: int = 2  # one may be level by chance
+    reach_growth: float = 1e3  # at one try, which has only extrapolated a parabola
+    reach_tries: int = 5
+    called_back: int = 16  # of them are tested for having only drifted, so that the test stays cheap
     growth: float = 10  # of those step scales when the search has stalled, so that it reaches the whole box in the end
+
+
+class IntegerTuning(NamedTuple):
+    sweep_evals: int = 100  # of unseen points, after a round that met mostly known ones
 
 
 class Tuning(NamedTuple):
@@ -135,6 +145,7 @@ class Tuning(NamedTuple):
     accuracy: AccuracyTuning = AccuracyTuning()
     noise: NoiseTuning = NoiseTuning()
     step_scale: StepScaleTuning = StepScaleTuning()
+    integers: IntegerTuning = IntegerTuning()
 
 
 TUNING = Tuning()

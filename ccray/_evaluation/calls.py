@@ -7,8 +7,9 @@ from ccray._numerics.jit import inline
 from ccray._numerics.native import address_of, call
 from ccray._numerics.types import Array
 
-ENTRY, DATA, SPENT, ALLOWANCE, LIMIT = range(5)
-HANDLE_SIZE = 5
+ENTRY, DATA, SPENT, ALLOWANCE, LIMIT, RECALLED = range(6)
+HANDLE_SIZE = 6
+MOST_RECALLED = 3  # times the allowance: a subsolver that keeps proposing known points has nothing new to try
 
 
 class Box(NamedTuple):
@@ -17,6 +18,7 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
     scale: Array
+    grain: Array  # 1 for an integer, and 0 for a real
 
 
 @inline
@@ -25,9 +27,12 @@ def error_at(error: Error, value: float) -> float:
     return max(error.absolute, error.relative * abs(value))
 
 
-@inline
-def is_open(handle: Array) -> bool:
-    return handle[SPENT] < handle[ALLOWANCE] and handle[SPENT] < handle[LIMIT]
+def still_open(handle: Array) -> bool:
+    within = handle[SPENT] < handle[ALLOWANCE] and handle[SPENT] < handle[LIMIT]
+    return within and handle[RECALLED] < MOST_RECALLED * handle[ALLOWANCE]
+
+
+is_open = inline(still_open)
 
 
 @inline

@@ -40,10 +40,10 @@ def merit_gradient(
     handle: Array, box: Box, x: Array, merit: float, width: float, central: bool, room: Probes, gradient: Array
 ) -> None:
     """Forward or central. A side that fails is replaced by x itself."""
-    lower, upper, scale = box
+    lower, upper, scale, grain = box
     sides = 2 if central else 1
     for j in range(x.size):
-        h = max(width * scale[j], 4 * ROUNDING * abs(x[j]))
+        h = max(width * scale[j], 4 * ROUNDING * abs(x[j]), grain[j])
         for side in range(sides):
             forward = side == 0 and (central or x[j] + h <= upper[j])
             room.coordinates[sides * j + side] = j
@@ -90,6 +90,7 @@ def jacobian(gate: Gate, x: Array, outputs: Array, columns: Array, width: float)
 
 def typical_slopes(gate: Gate, rng: np.random.Generator, samples: int, width: float) -> Array:
     """Per output, its mean absolute slope along random directions from the context."""
+    width = max(width, float(np.mean(gate.grain / gate.scale)))  # integers move only by whole steps
     steps = width * gate.scale * rng.standard_normal((samples, gate.x.size))
     with np.errstate(invalid="ignore"):
         changes = abs(gate.measure(gate.x + steps) - gate.outputs)

@@ -71,10 +71,10 @@ class Ladder:
         self._gate, self._x, self._glitches = gate, x, glitches
         # Uneven places, or a periodic error could pass for a smooth one. None is at x, which may lie on a kink.
         self._places = (np.arange(1, POINTS + 1) - 0.6 * rng.random(POINTS)) / POINTS
-        direction = gate.scale * rng.uniform(0.5, 1, x.size) * rng.choice([-1, 1], x.size)
+        direction = (1 - gate.grain) * gate.scale * rng.uniform(0.5, 1, x.size) * rng.choice([-1, 1], x.size)
         end = x + _LENGTH * _RATIO**_TOP_RUNG * direction
         self._direction = np.where((gate.lower <= end) & (end <= gate.upper), direction, -direction)
-        self._grain = ROUNDING * max(float((abs(x) / gate.scale).max()), 1e-10)
+        self._grain = ROUNDING * max(float((abs(x) / gate.scale * (1 - gate.grain)).max()), 1e-10)
         self._lines: dict[int, _Line] = {}
         self.witness: tuple[Array, Array] | None = None  # a point on the first line, and its outputs
 
@@ -85,7 +85,7 @@ class Ladder:
         """None past either end of the ladder, or of the evaluations."""
         gate, reach = self._gate, self._length(rung) / self._grain
         if rung not in self._lines:
-            if rung > _TOP_RUNG or reach < 1e3 or gate.left < POINTS:
+            if rung > _TOP_RUNG or reach < 1e3 or gate.left < POINTS or not self._direction.any():
                 return None
             points = self._x + np.outer(self._length(rung) * self._places, self._direction)
             if self._glitches:
@@ -147,6 +147,8 @@ def _resolution(values: Array) -> float:
 def find_grid(gate: Any, rng: np.random.Generator) -> Grid | None:
     """The usual rounding of inputs, if any, that leaves every bit of the objective as it is. It is tried away from
     the context, which may lie on a coarser grid by chance."""
+    if gate.grain.any() or (gate.stretch(gate.x) != 1).any():  # the search does not have the model's inputs
+        return None
     x = np.clip(gate.x + _AWAY * gate.scale * rng.uniform(-1, 1, gate.x.size), gate.lower, gate.upper)
     [outputs] = gate.measure(x)
     for grid in sorted(_GRIDS, key=lambda grid: -np.median(grid.spacing(x))):

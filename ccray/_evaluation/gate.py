@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ccray._evaluation import kernel, markers
-from ccray._evaluation.calls import ALLOWANCE, DATA, ENTRY, LIMIT, SPENT
+from ccray._evaluation import kernel, markers, memo
+from ccray._evaluation.calls import ALLOWANCE, DATA, ENTRY, LIMIT, RECALLED, SPENT, Box, still_open
 from ccray._evaluation.interpreted import Failures, Halted, Source
 from ccray._evaluation.job import Report
 from ccray._evaluation.kernel import BEST, FAILED, LEADER, POLL
 from ccray._evaluation.layout import Layout
 from ccray._evaluation.proposals import checked_outputs, checked_points, checked_probes
 from ccray._evaluation.ranking import FLOOR, WORST, Key, merit_key, result_key
-from ccray._evaluation.turn import Context, Found, Outcome, Piece, Turn
+from ccray._evaluation.turn import Context, Found, Outcome, Piece, StepScale, Turn
 from ccray._evaluation.watch import Watch
 from ccray._model.constraints import Rows
 from ccray._model.definition import Definition
@@ -90,6 +90,8 @@ class Gate:
             best=best,
             spent=self.spent,
             nans=int(status.nans),
+            memo=None if context.memo is None else self._new_points(),
+            recalled=int(self.handle[RECALLED]),
             marker=status.peak if status.peaks > 1 else None,
             shift=(leader.part - context.x[turn.indices]) / np.maximum(self.scale, 1e-300),
             trace=memory.trace[: status.traced].copy(),
@@ -103,10 +105,13 @@ class Gate:
         )
 
     def compute(self, points: Array) -> Piece:
-        """Evaluates whole points for a turn that is taken elsewhere."""
+        """Evaluates whole points, decoded already, for a turn that is taken elsewhere."""
         began, outputs = jit.working_clock(), np.empty((len(points), 1 + self.rows.count))
         if self._context_x is not self._no_context.x:
             self._begin(Turn(None, None, np.arange(self.dim), 0, 0), self._no_context, [])
+            memory, self._status.decodes = self._memory, False
+            memory.lower[:], memory.upper[:], memory.grain[:], memory.is_log[:] = -np.inf, np.inf, 0, 0
+            memory.part[:] = memory.x
             self._status.huge = np.inf  # the gate that ranks these points needs their real values
         self._open(len(points), len(points), None, [])
         with contextlib.suppress(Halted):
@@ -114,19 +119,56 @@ class Gate:
         seconds = max(jit.working_clock() - began, 0.0)
         return Piece(outputs[: self.spent], self._halted, self._error, self._failures.first, seconds)
 
+    def _aim(self, turn: Turn, context: Context) -> None:
+        """Selects the turn's variables, at the context."""
+        memory, space, indices = self._memory, self._problem.space, turn.indices
+        moved = context.x is not self._context_x
+        if moved:
+            self._context_x, self._decoded = context.x, read_only(space.decode(context.x, context.starts))
+            if memory.pins.values.size:
+                memory.is_log[:] = space.log
+                memory.pins.values[:], memory.pins.logarithms[:] = space.pins(context.starts)
+        self._size, self.indices, self.x = indices.size, read_only(indices), context.x[indices]
+        kernel.aim(self._pinned.address, self._decoded, self.indices, self.x, moved)
+        self.lower, self.upper, self.scale = space.lower[indices], space.upper[indices], space.scale[indices]
+        self.grain, self.choice = space.grain[indices], space.choice[indices]
+        if context.step_scale:
+            self._narrow(context.step_scale, box=turn.job.capabilities.needs_box)
+        size, self._status.decodes = indices.size, not space.plain
+        memory.lower[:size], memory.upper[:size], memory.grain[:size] = self.lower, self.upper, self.grain
+
+    def _narrow(self, step_scale: StepScale, *, box: bool) -> None:
+        scale, origin = step_scale.scale[self.indices], step_scale.origin[self.indices]
+        if box:
+            reach = np.where(scale < self.scale, np.maximum(scale, abs(self.x - origin)), np.inf)
+            self.lower, self.upper = np.maximum(self.lower, origin - reach), np.minimum(self.upper, origin + reach)
+        self.scale = scale
+
+    def _recall(self, turn: Turn, context: Context) -> None:
+        """Loads the run's memo."""
+        table, status = self._memory.table, self._status
+        status.recalls = context.memo is not None and not turn.job.capabilities.repeats_points
+        if context.memo is not None:
+            table.buckets[:], table.used[0], status.hash = 0, 0, memo.hash_of(self._decoded)
+            memo.load(table, read_only(context.memo.hashes), read_only(context.memo.outputs))
+            self._known = int(table.used[0])
+            if not np.isnan(context.outputs[0]):
+                memo.load(table, read_only(np.array([status.hash])), read_only(context.outputs[None]))
+
+    def _new_points(self) -> memo.Memo:
+        table = self._memory.table
+        rows = slice(self._known, int(table.used[0]))
+        return memo.Memo(table.hashes[rows].copy(), table.outputs[rows].copy())
+
     def _begin(self, turn: Turn, context: Context, journal: list[Array]) -> None:
-        memory, status, indices = self._memory, self._status, turn.indices
-        kernel.aim(self._pinned.address, read_only(context.x), read_only(indices), context.x is not self._context_x)
-        self._context_x = context.x
-        self._size, space = indices.size, self._problem.space
-        self.indices, self.x, self.outputs = read_only(indices), context.x[indices], context.outputs.copy()
-        self.lower, self.upper = space.lower[indices], space.upper[indices]
-        self.scale = (space.scale if context.scale is None else context.scale)[indices]
+        memory, status = self._memory, self._status
+        self._aim(turn, context)
+        self._recall(turn, context)
+        self.outputs, self.best = context.outputs.copy(), context.best
         self.accuracy, self.error = context.accuracy, context.accuracy.merit_error(self.outputs, context.lagrangian)
         self.moved = turn.moved
         self.lagrangian = None if context.lagrangian is None else read_only(context.lagrangian)
         self.progress, self.budget = context.progress, context.budget
-        memory.lower[: indices.size], memory.upper[: indices.size] = self.lower, self.upper
         if context.lagrangian is not None:
             memory.limits[FLOOR:] = context.lagrangian
         status.augmented, status.target = context.lagrangian is not None, turn.target
@@ -140,7 +182,7 @@ class Gate:
         self._open(turn.allowance, turn.limit, turn.replay, journal)
 
     def _open(self, allowance: int, limit: int, replay: Array | None, journal: list[Array]) -> None:
-        self.handle[SPENT:] = 0, allowance, limit
+        self.handle[SPENT:] = 0, allowance, limit, 0
         self._status.explain = True
         self._failures, self._halted = Failures(self._skip_errors), False
         self._error: BaseException | None = None
@@ -148,7 +190,11 @@ class Gate:
 
     @property
     def open(self) -> bool:
-        return bool(self.handle[SPENT] < min(self.handle[ALLOWANCE], self.handle[LIMIT]))
+        return bool(still_open(self.handle))
+
+    @property
+    def box(self) -> Box:
+        return Box(self.lower, self.upper, self.scale, self.grain)
 
     @property
     def spent(self) -> int:
@@ -174,6 +220,11 @@ class Gate:
     def key(self, outputs: Array) -> Key:
         """Where a point ranks as a candidate for the context."""
         return merit_key(checked_outputs(outputs, 1 + self.rows.count), self._memory.limits, self._status.augmented)
+
+    def stretch(self, x: Array) -> Array:
+        """How fast each of the user's variables changes with the search's."""
+        log = self._problem.space.log[self.indices]
+        return np.exp(x, out=np.ones(x.size), where=log)
 
     def best_key(self, outputs: Array) -> Key:
         """Where it ranks as the run's result."""

@@ -72,7 +72,7 @@ class Interpreted:
 
     def fill(self, points: Array, outputs: Array, failures: Failures) -> Iterator[int]:
         problem = self._problem
-        if self._objective and not (self._blocks or problem.batch or self._elsewhere):
+        if self._objective and not (self._blocks or problem.batch or problem.variables.by_name or self._elsewhere):
             return _fill_objective(problem.fun, problem.args, points, outputs[:, 0], failures)
         return self._fill_blocks(points, outputs, failures)
 

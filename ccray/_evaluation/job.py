@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ccray._evaluation.calls import Box
 from ccray._model.accuracy import Accuracy, Error
 from ccray._numerics.types import Array
 
@@ -17,6 +18,8 @@ class Gate(Protocol):
     lower: Array
     upper: Array
     scale: Array  # the unit in which to measure a step in each variable
+    grain: Array  # 1 for an integer, to which the gate rounds, and 0 for a real
+    choice: Array  # a mask of the integers that number options, and have no order
     x: Array  # the group's part of the context vector
     value: float  # its merit: the objective, or under constraints the augmented Lagrangian
     outputs: Array  # its objective and constraint values
@@ -35,6 +38,10 @@ class Gate(Protocol):
     @property
     def prices(self) -> Array | None:
         """Another name for `lagrangian`."""
+
+    @property
+    def box(self) -> Box:
+        """The bounds, scales and grains, for a kernel."""
 
     @property
     def open(self) -> bool:
@@ -77,6 +84,12 @@ class Capabilities:
 
     needs_finite_start: bool = False  # it can do nothing from a context at which the model fails
     handles_constraints: bool = False  # it ranks violations itself, and gets no augmented Lagrangian
+    reals: bool = True  # the kinds of variable that it can search. `auto` gives it no others
+    integers: bool = True
+    choices: bool = False
+    needs_box: bool = False  # it draws points between its bounds, so far-off ones are drawn in to a step scale
+    rescales: bool = False  # its state survives a change of step scales
+    repeats_points: bool = False  # on purpose, so the memo must not answer
     serial: bool = False  # it evaluates one point at a time, so spreading its batches gains nothing
     members: int = 0  # populations of an ensemble, which may each take an actor
 

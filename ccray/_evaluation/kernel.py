@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from ccray._evaluation import ranking
-from ccray._evaluation.calls import DATA, ENTRY, LIMIT, SPENT
+from ccray._evaluation import memo, ranking
+from ccray._evaluation.calls import DATA, ENTRY, LIMIT, RECALLED, SPENT
+from ccray._model.space import Pins, from_logarithm
 from ccray._numerics.jit import c_function, helper, inline, lean_kernel
 from ccray._numerics.native import address_of, call, integers_at, loader, reals_at
 from ccray._numerics.types import Array
@@ -31,6 +32,9 @@ _STATUS_FIELDS = np.dtype(
         ("augmented", np.bool_),  # whether the merit is the augmented Lagrangian
         ("explain", np.bool_),  # whether Python wants to hear of the next exception in compiled code
         ("bulk", np.float64),  # the share of a group that, once moved, marks all of its units without a search
+        ("decodes", np.bool_),  # whether some variables are integers or logarithms
+        ("recalls", np.bool_),  # whether known points are taken from the memo
+        ("hash", np.int64),  # of x
         ("target", np.float64),
         # Marks of failure: outputs from `huge` up may be one, and `marker` and those from `ceiling` up are.
         *((name, np.float64) for name in ("huge", "marker", "ceiling", "peak")),
@@ -50,8 +54,14 @@ class Memory(NamedTuple):
     indices: Array
     lower: Array
     upper: Array
-    part: Array
+    part: Array  # as the search has it
+    grain: Array
     touched: Array  # the units that read any of its variables
+    # Decoding, and the memo.
+    is_log: Array
+    pins: Pins
+    table: memo.Table
+    rows: Array  # per point of a chunk: its row of the table, or -1; and whether it was known
     # Units.
     reader_starts: Array
     readers: Array
@@ -78,8 +88,10 @@ class Memory(NamedTuple):
 _INTEGERS, _REALS, _TABLE = numba.int64[::1], numba.float64[::1], numba.float64[:, ::1]
 _KINDS = {
     "status": numba.from_dtype(STATUS)[::1],
-    "calls": numba.int64[:, ::1],
-    **dict.fromkeys(("x", "spare", "lower", "upper", "part", "tree", "row_weights", "current"), _REALS),
+    **dict.fromkeys(("calls", "rows"), numba.int64[:, ::1]),
+    "pins": numba.types.NamedUniTuple(_TABLE, 2, Pins),
+    "table": numba.types.NamedTuple([_INTEGERS, _INTEGERS, _TABLE, _INTEGERS], memo.Table),
+    **dict.fromkeys(("x", "spare", "lower", "upper", "part", "grain", "tree", "row_weights", "current"), _REALS),
     **dict.fromkeys(("staging", "outputs", "limits", "keys", "parts", "kept", "trace"), _TABLE),
 }
 _load = loader(numba.types.NamedTuple([_KINDS.get(name, _INTEGERS) for name in Memory._fields], Memory))
@@ -100,16 +112,34 @@ def _mark_readers(m: Memory, variable: int) -> None:
 
 
 @inline
-def _move_one(m: Memory, j: int, position: float) -> None:
+def _allowed(m: Memory, j: int, position: float) -> float:
     position = clip(position, m.lower[j], m.upper[j])
+    return np.floor(position + 0.5) if m.grain[j] else position
+
+
+@inline
+def _set(m: Memory, variable: int, value: float) -> None:
+    if m.status[0].recalls:
+        m.status[0].hash += memo.share(variable, value) - memo.share(variable, m.x[variable])
+    m.x[variable] = value
+    _mark_readers(m, variable)
+
+
+@inline
+def _move_one(m: Memory, j: int, position: float) -> None:
+    position, variable = _allowed(m, j, position), m.indices[j]
     if position != m.part[j]:
-        m.part[j] = m.x[m.indices[j]] = position
-        _mark_readers(m, m.indices[j])
+        m.part[j] = position
+        _set(m, variable, from_logarithm(position, m.pins, variable) if m.is_log[variable] else position)
 
 
 @inline
 def _move_all(m: Memory, point: Array) -> None:
     part, x, indices, lower, upper = m.part, m.x, m.indices, m.lower, m.upper
+    if m.status[0].decodes:
+        for j in range(point.size):
+            _move_one(m, j, point[j])
+        return
     if m.readers.size:
         changed = 0
         for j in range(point.size):
@@ -198,15 +228,15 @@ def _marks_failure(m: Memory, outputs: Array, violation: float) -> bool:
 
 
 @inline
-def _record(m: Memory, outputs: Array) -> tuple[float, bool, bool]:
-    """Counts and ranks one evaluated point: its merit, whether it leads, and whether it is the best.
+def _record(m: Memory, outputs: Array, fresh: bool) -> tuple[float, bool, bool]:
+    """Ranks one point, and counts it if it is `fresh`: its merit, whether it leads, and whether it is the best.
 
     A mark of failure ranks by its value as a result, but becomes NaN for the search.
     """
     status = m.status[0]
-    m.handle[SPENT] += 1
+    m.handle[SPENT if fresh else RECALLED] += 1
     lead_violation, merit, violation, value = ranking.keys_of(outputs, m.limits, status.augmented)
-    if violation == np.inf:
+    if fresh and violation == np.inf:
         for c in outputs:
             if c != c:
                 status.nans += 1
@@ -216,7 +246,7 @@ def _record(m: Memory, outputs: Array) -> tuple[float, bool, bool]:
         entry = m.trace[status.traced]
         entry[0], entry[1], entry[2] = m.handle[SPENT], violation, value
         status.traced += 1
-    if _marks_failure(m, outputs, violation):
+    if fresh and _marks_failure(m, outputs, violation):
         fill(outputs, np.nan)
         return np.inf, False, is_best
     return merit, _keep(m, LEADER, lead_violation, merit, outputs), is_best
@@ -233,44 +263,56 @@ def _enter(data: int, count: int, points: int, coordinates: int, positions: int,
     leading = best = -1
     done = 0
     while done < count and handle[SPENT] < handle[LIMIT]:
-        chunk = min(count - done, handle[LIMIT] - handle[SPENT], max(status.staged, 1))
-        for r in range(chunk):
-            i = done + r
+        room, taken, fresh = min(handle[LIMIT] - handle[SPENT], max(status.staged, 1)), 0, 0
+        while done + taken < count and fresh < room and taken < len(m.rows):
+            i = done + taken
             if i == 0 or not coordinates:
                 _move_all(m, reals_at(points + 8 * size * i, size))
             elif probed[i - 1] != probed[i]:
                 _move_one(m, probed[i - 1], base[probed[i - 1]])
             if coordinates:
                 _move_one(m, probed[i], places[i])
+            row, known = memo.find(m.table, status.hash) if status.recalls else (-1, False)
+            m.rows[taken, 0], m.rows[taken, 1] = row, known
+            taken += 1
+            if known:
+                continue
             if status.staged:
-                copy(m.x, m.staging[r])
+                copy(m.x, m.staging[fresh])
+            fresh += 1
             if status.compiled:
                 succeeded = _compute(m)
-                copy(m.current, m.outputs[r])
+                copy(m.current, m.outputs[fresh - 1])
                 if not succeeded:
-                    fill(m.outputs[r], np.nan)
+                    fill(m.outputs[fresh - 1], np.nan)
                     if status.explain and not call(status.callback, (FAILED,)):
-                        chunk = r
+                        fresh -= 1
                         break
                 status.poll_in -= 1
                 if status.poll_in <= 0 and not call(status.callback, (POLL,)):
-                    chunk = r + 1
                     break
-        if status.staged and chunk:
-            chunk = call(status.callback, (chunk,))
-        for r in range(chunk):
-            results[done], leads, is_best = _record(m, m.outputs[r])
+        ready = call(status.callback, (fresh,)) if status.staged and fresh else fresh
+        fresh = 0
+        for t in range(taken):
+            row, known = m.rows[t, 0], m.rows[t, 1]
+            if not known and fresh == ready:  # the turn was halted
+                break
+            outputs = m.table.outputs[row] if known else m.outputs[fresh]
+            results[done], leads, is_best = _record(m, outputs, not known)
             leading, best = done if leads else leading, done if is_best else best
+            if not known and row >= 0:
+                copy(outputs, m.table.outputs[row])
             if raw:
-                copy(m.outputs[r], reals_at(raw + 8 * width * done, width))
+                copy(outputs, reals_at(raw + 8 * width * done, width))
+            fresh += not known
             done += 1
     for slot, i in ((LEADER, leading), (BEST, best)):
         if i >= 0:
             source, part = reals_at(points + (0 if coordinates else 8 * size * i), size), m.parts[slot]
             for j in range(size):
-                part[j] = clip(source[j], m.lower[j], m.upper[j])
+                part[j] = _allowed(m, j, source[j])
             if coordinates:
-                part[probed[i]] = clip(places[i], m.lower[probed[i]], m.upper[probed[i]])
+                part[probed[i]] = _allowed(m, probed[i], places[i])
     if ranking.is_on_target(m.keys[BEST, 0], m.keys[BEST, 1], status.target):
         handle[LIMIT] = handle[SPENT]
     return done
@@ -315,8 +357,8 @@ def _list_touched(m: Memory, indices: Array) -> None:
 
 
 @lean_kernel
-def aim(data: int, context: Array, indices: Array, whole: bool) -> None:
-    """Returns x to the context and selects a group. Unless `whole`, only the last group can have moved."""
+def aim(data: int, context: Array, indices: Array, part: Array, whole: bool) -> None:
+    """Returns x to the decoded context and selects a group. Unless `whole`, only the last group can have moved."""
     m = _load(data)
     if whole and differences(context, m.x):
         for variable in range(context.size):
@@ -331,5 +373,5 @@ def aim(data: int, context: Array, indices: Array, whole: bool) -> None:
     m.status[0].size = indices.size
     for j in range(indices.size):
         m.indices[j] = indices[j]
-        m.part[j] = m.parts[LEADER, j] = m.parts[BEST, j] = context[indices[j]]
+        m.part[j] = m.parts[LEADER, j] = m.parts[BEST, j] = part[j]
     _list_touched(m, indices)

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ccray._evaluation import memo
 from ccray._evaluation.adapters import CompiledCall, Form, compile_call
 from ccray._evaluation.calls import HANDLE_SIZE
 from ccray._evaluation.interpreted import BATCH_ROWS, Interpreted, Source
 from ccray._evaluation.kernel import STATUS, Memory
 from ccray._model.constraints import Rows
 from ccray._model.definition import Definition
+from ccray._model.space import Pins
 from ccray._model.terms import incidence, leaves_for
 from ccray._numerics.types import Array
 from ccray._numerics.vectors import aligned_copy
@@ -54,7 +56,11 @@ class Layout:
         return Interpreted(problem, rows, objective=not objective_is_compiled, constraints=left)
 
     def _add(self, function: Callable[..., Any], form: Form, args: tuple[Any, ...], column: int, size: int) -> bool:
-        call = None if self._problem.batch else compile_call(function, form, args, self._problem.dim, size)
+        call = (
+            None
+            if self._problem.batch or self._problem.variables.by_name
+            else compile_call(function, form, args, self._problem.dim, size)
+        )
         if call:
             self._calls.append((call, column, form == "point"))
         return call is not None
@@ -67,7 +73,10 @@ class Layout:
         matrix = rows.matrix if rows.matrix is not None and self.local else nothing
         readers = sparse.vstack([terms, matrix], format="csc")
         units = readers.shape[0]
-        staged = self._staged_rows(dim + width)
+        staged, space = self._staged_rows(dim + width), problem.space
+        anywhere = space.decode(space.lower, [])
+        # The run's memo, and room for a turn's own points.
+        remembered = 2 * memo.capacity(space.count(), width) + 1 if space.integer.any() else 0
 
         statuses = np.zeros(1, STATUS)
         status = statuses[0]
@@ -80,12 +89,17 @@ class Layout:
         return Memory(
             status=statuses,
             handle=np.zeros(HANDLE_SIZE, np.int64),
-            x=aligned_copy(problem.space.lower),
-            spare=aligned_copy(problem.space.lower),
+            x=aligned_copy(anywhere),
+            spare=aligned_copy(anywhere),
             indices=np.zeros(dim, np.int64),
             lower=np.zeros(dim),
             upper=np.zeros(dim),
             part=np.zeros(dim),
+            grain=np.zeros(dim),
+            is_log=_integers(space.log),
+            pins=space.pins([]) if space.log.any() else Pins(np.zeros((0, 0)), np.zeros((0, 0))),
+            table=memo.new_table(remembered, width),
+            rows=np.zeros((_MOST_STAGED + BATCH_ROWS, 2), np.int64),
             touched=np.zeros(units, np.int64),
             reader_starts=_integers(readers.indptr),
             readers=_integers(readers.indices),

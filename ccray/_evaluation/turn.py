@@ -1,14 +1,24 @@
 """The values that pass between the engine and wherever a turn is taken."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccray._evaluation.job import Report
+from ccray._evaluation.memo import Memo
 from ccray._evaluation.ranking import Key
 from ccray._model.accuracy import EXACT, Accuracy
+from ccray._model.state import versioned
 from ccray._numerics.types import Array
+
+
+@versioned("step-scale", 1)
+class StepScale(NamedTuple):
+    scale: Array
+    origin: Array  # the point at which it was set
+    nfev: int = 0  # and when
 
 
 class Context(NamedTuple):
@@ -22,7 +32,10 @@ class Context(NamedTuple):
     budget: int = 1
     accuracy: Accuracy = EXACT
     marker: float = np.inf  # the huge value by which the model marks a failure
-    scale: Array | None = None  # the step scales, where they are not those of the `Space`
+    step_scale: StepScale | None = None  # where it is not that of the `Space`
+    starts: Sequence[Array] = ()  # each x0, which decodes exactly
+    memo: Memo | None = None  # None if every point is to be evaluated
+    best: "Found | None" = None  # the run's best point, whole
 
 
 class Turn(NamedTuple):
@@ -47,9 +60,9 @@ class Task(NamedTuple):
     journal: list[Array]  # receives outputs as they are computed, so that a checkpoint can hold them
 
 
-def sizing(x: Array) -> tuple[Turn, Context]:
+def sizing(x: Array, starts: Sequence[Array] = ()) -> tuple[Turn, Context]:
     """Asks for one evaluation, which needs no gate and shows how many values each constraint returns."""
-    return Turn(None, None, np.arange(x.size), 1, 1), Context(x, np.full(1, np.nan), None)
+    return Turn(None, None, np.arange(x.size), 1, 1), Context(x, np.full(1, np.nan), None, starts=starts)
 
 
 class Found(NamedTuple):
@@ -68,6 +81,8 @@ class Outcome:
     best: Found  # the best evaluated, by feasibility and then objective
     spent: int = 0
     nans: int = 0
+    memo: Memo | None = None  # the points that it evaluated
+    recalled: int = 0  # and how many it took from the memo
     marker: float | None = None  # a huge value that came more than once
     report: Report = field(default_factory=Report)
     shift: Array = field(default_factory=lambda: np.zeros(0))  # from the context to the leader, in step scales

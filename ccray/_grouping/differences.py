@@ -60,6 +60,9 @@ class Differences:
 
         def place(reach: float) -> Array:
             a, step = np.clip(self._centre + 0.02 * reach * scale * near, gate.lower, gate.upper), reach * scale * far
+            # Integers stay where they are at a, and move by whole steps.
+            a = np.where(gate.grain > 0, self._centre, a)
+            step = np.where(gate.grain > 0, np.sign(step) * np.maximum(np.round(abs(step)), 1), step)
             inside = (gate.lower < a + step) & (a + step < gate.upper)
             return np.array([a, np.where(inside, a + step, a - step)])
 

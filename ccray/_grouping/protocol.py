@@ -2,17 +2,19 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ccray._evaluation.job import OneOff
+from ccray._evaluation.job import Capabilities, OneOff
 from ccray._grouping.structure import Structure
 from ccray._model.settings import Settings
 from ccray._numerics.types import Array
 
 
 class Grouping(Settings, ABC):
+    needs_box: ClassVar[bool] = False  # as in `Capabilities`
+
     @abstractmethod
     def split(self, variables: Array, rng: np.random.Generator) -> Structure:
         """The groups, found without evaluating anything."""
@@ -35,6 +37,10 @@ class Learning(OneOff):
     """A learned grouping as the job of a turn."""
 
     grouping: Grouping
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities(needs_box=self.grouping.needs_box)
 
     def start(self, gate: Any, rng: np.random.Generator) -> Structure:
         return self.grouping.learn(gate, rng)

@@ -39,6 +39,8 @@ class VIIC(Grouping):
     10,000 arrangements per group, or after `max_evals`.
     """
 
+    needs_box = True
+
     groups: int = 2
     search: str = "greedy"
     neighbour: str | None = None  # "strategy1", which the paper found best; "random" for the original

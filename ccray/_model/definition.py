@@ -1,7 +1,8 @@
 """The frozen problem that the rest of ccray works on. `Problem` is its public face."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from ccray._model.constraints import Constraint, parse_constraints
 from ccray._model.errors import InputError, brief
-from ccray._model.inputs import as_number, as_reals, parse_bounds
+from ccray._model.inputs import as_number, as_reals
 from ccray._model.space import Space
 from ccray._model.terms import Terms
+from ccray._model.variables import Variables
 from ccray._numerics.types import Array
 
 
@@ -27,7 +29,7 @@ class Origin(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Definition:
     fun: Callable[..., Any]
-    space: Space
+    variables: Variables
     name: str
     args: tuple[Any, ...] = ()
     batch: bool = False
@@ -39,9 +41,21 @@ class Definition:
     origin: Origin | None = None
     black_box: bool = False  # a benchmark: its structure is used only when asked for
 
+    def __post_init__(self) -> None:
+        compiled = any(hasattr(function, "py_func") for function, _ in self.functions())
+        if self.variables.by_name and (self.terms or compiled):
+            raise InputError(
+                "Named variables arrive as a dict, which an @njit function or a sum of terms cannot take. "
+                "Give the bounds as pairs, with integrality and log_scale."
+            )
+
     @property
     def dim(self) -> int:
-        return self.space.dim
+        return self.variables.dim
+
+    @functools.cached_property
+    def space(self) -> Space:
+        return Space(self.variables)
 
     @property
     def joint_count(self) -> int:
@@ -52,14 +66,16 @@ class Definition:
         """All user code, with its arguments."""
         return [(self.fun, self.args), *((c.function, c.args) for c in self.constraints if c.function)]
 
-    def with_bounds(self, bounds: Any) -> "Definition":
-        if bounds is None:
+    def with_variables(self, bounds: Any = None, integrality: Any = None, log_scale: Any = None) -> "Definition":
+        """With whatever is given in place of its own."""
+        old = self.variables
+        if bounds is None and integrality is None and log_scale is None:
             return self
-        space = Space.box(*parse_bounds(bounds, self.dim))
-        if space.dim != self.dim:
-            raise InputError(f"bounds has {space.dim} pairs, but {self.name} has {self.dim} variables.")
-        narrower = (space.lower > self.space.lower).any() or (space.upper < self.space.upper).any()
-        return dataclasses.replace(self, space=space, optimum=None if narrower else self.optimum)
+        if isinstance(bounds, Mapping):
+            raise InputError(f"{self.name} has its own variables. Name them where the problem is built.")
+        new = old.changed(bounds, integrality, log_scale)
+        narrower = (new.lower > old.lower).any() or (new.upper < old.upper).any() or (new.integer > old.integer).any()
+        return dataclasses.replace(self, variables=new, optimum=None if narrower else self.optimum)
 
     def with_more_constraints(self, constraints: Any) -> "Definition":
         more = parse_constraints(constraints, self.dim, first=len(self.constraints) - self.joint_count)
@@ -96,7 +112,8 @@ class Definition:
                 yield self._rows(constraint.name, value, len(points))
 
     def _call(self, function: Callable[..., Any], args: tuple[Any, ...], points: Array) -> Any:
-        return function((points if self.batch else points[0]).copy(), *args)
+        x = (points if self.batch else points[0]).copy()
+        return function(self.variables.params(x) if self.variables.by_name else x, *args)
 
     def _rows(self, source: str, value: Any, count: int) -> Array:
         array = as_reals(source, value, "real numbers")

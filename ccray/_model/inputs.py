@@ -1,7 +1,7 @@
 """Checks on bounds, start points, index lists and the values that user code returns."""
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -23,7 +23,7 @@ class HasLimits(Protocol):
     def ub(self) -> Any: ...
 
 
-Bounds: TypeAlias = ArrayLike | Iterable[Iterable[float]] | HasLimits
+Bounds: TypeAlias = ArrayLike | Iterable[Iterable[float | None]] | HasLimits | Mapping[str, Any]
 IndexLists: TypeAlias = Iterable[Iterable[int]]
 
 
@@ -46,9 +46,13 @@ def frozen(values: Any) -> Array:
 
 
 def parse_bounds(bounds: Any, dim: int | None = None) -> tuple[Array, Array]:
-    """`dim`, where known from a start point, widens a scipy Bounds of scalars."""
+    """`dim`, where known from a start point, widens None or a scipy Bounds of scalars."""
     forms = "Give one (low, high) pair per variable, an (n, 2) array or a scipy Bounds."
-    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+    if bounds is None:
+        if not dim:
+            raise InputError(f"bounds is missing. {forms} For no bounds at all, give x0.")
+        bounds = np.broadcast_to([-np.inf, np.inf], (dim, 2))
+    elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
         if dim and len(bounds) == 1:
             bounds = np.broadcast_to(bounds, (dim, 2))
@@ -61,17 +65,11 @@ def parse_bounds(bounds: Any, dim: int | None = None) -> tuple[Array, Array]:
     except (TypeError, ValueError):
         raise InputError(f"bounds cannot be read as numbers: got {brief(bounds)}. {forms}") from None
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):
-        raise InputError(f"bounds has shape {pairs.shape}: got {brief(bounds)}. {forms}")
-    lower, upper = pairs.T
-    with np.errstate(over="ignore", invalid="ignore"):
-        unbounded = ~np.isfinite(upper - lower)
-    for wrong, remedy in (
-        (unbounded, "Bounds must be finite: give the widest range that is plausible for this variable."),
-        (lower > upper, "The low bound is above the high one: swap them."),
-    ):
-        if (i := first_true(wrong)) is not None:
-            raise InputError(f"bounds[{i}] is ({lower[i]:g}, {upper[i]:g}). {remedy}")
-    return frozen(lower), frozen(upper)
+        sides = " For arrays of lower and upper bounds, write Bounds(lower, upper)." if pairs.shape[:1] == (2,) else ""
+        raise InputError(f"bounds has shape {pairs.shape}: got {brief(bounds)}. {forms}{sides}")
+    if np.isnan(pairs).any():
+        pairs = np.where(np.array(bounds, object) == np.array(None), [-np.inf, np.inf], pairs)
+    return frozen(pairs[:, 0]), frozen(pairs[:, 1])
 
 
 def parse_point(name: str, x: Any, dim: int) -> Array:
@@ -81,13 +79,6 @@ def parse_point(name: str, x: Any, dim: int) -> Array:
         raise InputError(f"{name} cannot be read as numbers: got {brief(x)}.") from None
     if point.shape != (dim,):
         raise InputError(f"{name} has shape {point.shape}, but there are {dim} variables: give one number each.")
-    return point
-
-
-def parse_start(x0: Any, lower: Array, upper: Array) -> Array:
-    point = parse_point("x0", x0, lower.size)
-    if (i := first_true(~((lower <= point) & (point <= upper)))) is not None:
-        raise InputError(f"x0[{i}] is {point[i]}, outside its bounds ({lower[i]}, {upper[i]}). Move it or widen them.")
     return point
 
 

@@ -1,7 +1,7 @@
 """The problem: bounds, an objective and constraints."""
 
 import dataclasses
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 from ccray._model.constraints import Constraints, Rows, as_args, joint_constraints, parse_constraints
 from ccray._model.definition import Definition
 from ccray._model.errors import InputError, brief
-from ccray._model.inputs import Bounds, IndexLists, parse_bounds, parse_index_lists, parse_point
-from ccray._model.space import Space
+from ccray._model.inputs import Bounds, IndexLists, parse_index_lists
 from ccray._model.terms import Terms
+from ccray._model.variables import parse_variables
 
 
 class Problem:
@@ -34,19 +34,21 @@ class Problem:
         name: str | None = None,
         optimum: float | None = None,
         groups: IndexLists | None = None,
+        integrality: ArrayLike | None = None,
+        log_scale: ArrayLike | None = None,
     ) -> None:
         if not callable(fun):
             raise InputError(f"The objective must be a function or a ccray.Problem, but got {brief(fun)}.")
-        space = Space.box(*parse_bounds(bounds))
+        variables = parse_variables(bounds, integrality, log_scale)
         self._definition = Definition(
             fun=fun,
-            space=space,
+            variables=variables,
             name=str(name or getattr(fun, "__name__", type(fun).__name__)),
             args=as_args(args),
             batch=bool(batch),
-            constraints=parse_constraints(constraints, space.dim),
+            constraints=parse_constraints(constraints, variables.dim),
             optimum=optimum,
-            groups=None if groups is None else _parse_groups(groups, space.dim),
+            groups=None if groups is None else _parse_groups(groups, variables.dim),
         )
 
     @classmethod
@@ -60,26 +62,44 @@ class Problem:
         constraints: Constraints = (),
         name: str | None = None,
         optimum: float | None = None,
+        integrality: ArrayLike | None = None,
+        log_scale: ArrayLike | None = None,
     ) -> "Problem":
         """The sum over k of `term(k, x, *args)`, where term k reads only `x[variables[k]]`.
 
         Only terms whose variables moved are computed again. `x` is read-only and is reused between calls.
         """
-        problem = cls(term, bounds, constraints=constraints, name=name, optimum=optimum)
+        problem = cls(
+            term,
+            bounds,
+            constraints=constraints,
+            name=name,
+            optimum=optimum,
+            integrality=integrality,
+            log_scale=log_scale,
+        )
         terms = Terms(term, parse_index_lists("variables", variables, problem.dim), as_args(args))
-        terms.check_declared_variables(problem.lower, problem.upper)
         problem._redefine(terms=terms)
+        terms.check_declared_variables(problem._definition.space)
         return problem
 
     @classmethod
     def from_model(
-        cls, model: Callable[..., Any], bounds: Bounds, *, args: Any = (), batch: bool = False, name: str | None = None
+        cls,
+        model: Callable[..., Any],
+        bounds: Bounds,
+        *,
+        args: Any = (),
+        batch: bool = False,
+        name: str | None = None,
+        integrality: ArrayLike | None = None,
+        log_scale: ArrayLike | None = None,
     ) -> "Problem":
         """For a model whose one call returns `(f, g, h)`, with `g <= 0` and `h == 0` wanted.
 
         It is called once a point. `g` and `h` are numbers or arrays, and may be empty.
         """
-        problem = cls(model, bounds, args=args, batch=batch, name=name)
+        problem = cls(model, bounds, args=args, batch=batch, name=name, integrality=integrality, log_scale=log_scale)
         problem._redefine(joint=True, constraints=joint_constraints(1, 1))
         return problem
 
@@ -89,11 +109,11 @@ class Problem:
 
     @property
     def lower(self) -> NDArray[np.float64]:
-        return self._definition.space.lower
+        return self._definition.variables.lower
 
     @property
     def upper(self) -> NDArray[np.float64]:
-        return self._definition.space.upper
+        return self._definition.variables.upper
 
     @property
     def groups(self) -> list[NDArray[np.int64]] | None:
@@ -116,12 +136,12 @@ class Problem:
     def optimum(self, optimum: float | None) -> None:
         self._redefine(optimum=optimum)
 
-    def __call__(self, x: ArrayLike) -> float:
-        point = parse_point("x", x, self.dim)
+    def __call__(self, x: ArrayLike | Mapping[str, Any]) -> float:
+        point = self._definition.variables.point("x", x)
         return float(self._definition.objective_blocks(point[None])[0][0, 0])
 
-    def constraints(self, x: ArrayLike) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        definition, point = self._definition, parse_point("x", x, self.dim)[None]
+    def constraints(self, x: ArrayLike | Mapping[str, Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        definition, point = self._definition, self._definition.variables.point("x", x)[None]
         blocks = definition.objective_blocks(point)[1:] if definition.joint else []
         blocks += definition.constraint_blocks(point, definition.constraints[len(blocks) :])
         rows = Rows(definition.constraints, [block.size for block in blocks], 0.0)

@@ -9,9 +9,11 @@ from scipy import sparse
 
 from ccray._model.errors import InputError
 from ccray._model.inputs import as_number
+from ccray._model.space import Space
 from ccray._numerics.types import Array
 
 _CHECKED_POINTS = 3
+_SPREAD = 3  # of the unbounded variables there
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +37,12 @@ class Terms:
         total = _tree_sum(np.array(values))
         return np.array(self.outer(x, total, *args) if self.outer else total, ndmin=1)
 
-    def check_declared_variables(self, lower: Array, upper: Array) -> None:
+    def check_declared_variables(self, space: Space) -> None:
         """Gives each term two points that agree only on its declared variables: it must not tell them apart."""
         rng = np.random.default_rng(0)
         args = self.fresh_args()
         for _ in range(_CHECKED_POINTS):
-            base, mixed = rng.uniform(lower, upper, (2, lower.size))
+            base, mixed = (_random_point(space, rng) for _ in range(2))
             views = read_only(base), read_only(mixed)
             for k, declared in enumerate(self.variables):
                 saved = mixed[declared]
@@ -68,6 +70,11 @@ class Terms:
             differs = self._differs(k, read_only(base), read_only(point), args)
             low, high = (low, middle) if differs else (middle, high)
         return low
+
+
+def _random_point(space: Space, rng: np.random.Generator) -> Array:
+    x = space.point_at(rng.random(space.dim)) + space.unbounded * rng.uniform(-_SPREAD, _SPREAD, space.dim)
+    return space.decode(np.clip(x, space.lower, space.upper), [])
 
 
 def incidence(sets: Sequence[Array], dim: int) -> Any:

@@ -128,4 +128,4 @@ def loader(kind: Any) -> Any:
 
 def fields_view(record: Array) -> Any:
     """A one-record array's fields as attributes, which are many times quicker to reach than NumPy's."""
-    return np.ctypeslib.as_ctypes_type(record.dtype).from_buffer(record)
+    return np.ctypeslib.as_ctypes_type(record.dtype).from_buffer(record.view(np.uint8).data)

@@ -30,11 +30,15 @@ def reserve(stream: Array, count: int) -> np.uint64:
 
 
 @inline
-def uniform_at(start: np.uint64, position: int) -> float:
-    z = start + np.uint64(position) * _STEP
+def scramble(z: np.uint64) -> np.uint64:
     z = (z ^ (z >> np.uint64(30))) * _FIRST
     z = (z ^ (z >> np.uint64(27))) * _SECOND
-    return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    return z ^ (z >> np.uint64(31))
+
+
+@inline
+def uniform_at(start: np.uint64, position: int) -> float:
+    return np.int64(scramble(start + np.uint64(position) * _STEP) >> np.uint64(11)) * 2.0**-53
 
 
 @inline

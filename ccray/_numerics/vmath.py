@@ -33,7 +33,7 @@ def _reinterpret(source: Any, target: Any) -> Any:
     return cast
 
 
-_bits = _reinterpret(types.float64, types.int64)
+bits_of = _reinterpret(types.float64, types.int64)
 _real = _reinterpret(types.int64, types.float64)
 
 
@@ -64,7 +64,7 @@ def exp(x: float) -> float:
     x = 709.0 if x > 709.0 else x
     shifted = x * (1 / math.log(2)) + _ROUNDER
     k = shifted - _ROUNDER
-    return _horner(_EXP, x - k * _LN2_HIGH - k * _LN2_LOW) * _real((_bits(shifted) + 1023) << 52)
+    return _horner(_EXP, x - k * _LN2_HIGH - k * _LN2_LOW) * _real((bits_of(shifted) + 1023) << 52)
 
 
 @inline
@@ -76,9 +76,9 @@ def exp_near_zero(x: float) -> float:
 @inline
 def log(x: float) -> float:
     """For positive normal numbers; zero gives about -709."""
-    k = (_bits(x) - _SQRT_HALF_BITS) >> 52
-    mantissa = _real(_bits(x) - (k << 52))
-    power = _real(k + _bits(_ROUNDER)) - _ROUNDER
+    k = (bits_of(x) - _SQRT_HALF_BITS) >> 52
+    mantissa = _real(bits_of(x) - (k << 52))
+    power = _real(k + bits_of(_ROUNDER)) - _ROUNDER
     s = (mantissa - 1) / (mantissa + 1)
     return power * _LN2_HIGH + (s * _horner(_ATANH, s * s) + power * _LN2_LOW)
 
@@ -88,7 +88,7 @@ def sinpi(x: float) -> float:
     """sin(pi x) for |x| < 2**51."""
     shifted = x + _ROUNDER
     r = x - (shifted - _ROUNDER)
-    return _real(_bits(r * _horner(_SINPI, r * r)) ^ (_bits(shifted) << 63))
+    return _real(bits_of(r * _horner(_SINPI, r * r)) ^ (bits_of(shifted) << 63))
 
 
 @inline

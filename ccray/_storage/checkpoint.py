@@ -14,7 +14,7 @@ from ccray._storage.settings import RunSettings
 FORMAT = 2
 
 
-@versioned("checkpoint", 1)
+@versioned("checkpoint", 2)
 @dataclass
 class Checkpoint:
     state: RunState
@@ -22,6 +22,10 @@ class Checkpoint:
     fingerprints: list[str | None]  # of the model
     seconds: float
     search_code: str | None = None  # a digest of the code that wrote the journals, which no other may replay
+    # For the command line, where they came with its arguments.
+    integer: Array | None = None
+    log: Array | None = None
+    names: list[str] | None = None
 
 
 def write(file: IO[bytes], settings: RunSettings, checkpoint: Checkpoint) -> None:

@@ -11,13 +11,16 @@ from typing import IO, Any
 import numpy as np
 
 from ccray._model.errors import InputError, brief
+from ccray._model.variables import Variables
 from ccray._numerics.types import Json
+from ccray._storage import params
 
 FORMAT = 1  # of the result files and of a benchmark's; the checkpoint has its own
 SETTINGS, RESULT, CHECKPOINT = "settings.json", "result.json", "checkpoint.npz"
+PARAMS = "params.json"
 BEST, HISTORY, GROUPS = "best.parquet", "history.parquet", "groups.parquet"
 _LOCK = ".lock"
-_BULKY = ("x", "groups", "separable", "history")
+_BULKY = ("x", "groups", "separable", "history", "params")
 Writer = Callable[[IO[bytes]], Any]
 
 
@@ -95,7 +98,7 @@ class RunFolder(LockedFolder):
                 continue
             _check_format(self.path, stored)
 
-    def save(self, settings: Json, write_checkpoint: Writer, result: Any) -> None:
+    def save(self, settings: Json, write_checkpoint: Writer, result: Any, variables: Variables) -> None:
         import pyarrow as pa
 
         groups = pa.table({"variables": pa.array(result.groups, pa.list_(pa.int64()))})
@@ -109,6 +112,8 @@ class RunFolder(LockedFolder):
             SETTINGS: json_writer({"format": FORMAT, **settings}),
             RESULT: json_writer({"format": FORMAT, **summary(result)}),
         }
+        if variables.slots:
+            writers[PARAMS] = json_writer({"format": FORMAT, "variables": params.describe(variables)})
         write_atomically(self.path, writers)
 
 

@@ -16,8 +16,13 @@ _SEARCH_FOLDERS = ("_engine", "_grouping", "subsolvers", "_evaluation", "_model"
 
 
 def shape_of(problem: Definition) -> str:
-    """A digest of what can be compared exactly: the bounds and the constraints' limits and matrices."""
-    digest = hashlib.sha256(problem.space.lower.tobytes() + problem.space.upper.tobytes())
+    """A digest of what can be compared exactly: the variables and the constraints' limits and matrices."""
+    variables = problem.variables
+    digest = hashlib.sha256(variables.lower.tobytes() + variables.upper.tobytes())
+    if variables.integer.any() or variables.log.any():
+        digest.update(variables.integer.tobytes() + variables.log.tobytes() + variables.choice.tobytes())
+    if variables.by_name:
+        digest.update(repr([(slot.name, slot.shape) for slot in variables.slots]).encode())
     for constraint in problem.constraints:
         digest.update(b"|" + constraint.low.tobytes() + constraint.high.tobytes())
         if (matrix := constraint.matrix) is not None:
@@ -40,7 +45,14 @@ def fingerprint(problem: Definition) -> str | None:
     Equal fingerprints spare a resumed run from evaluating its best point again to check the problem.
     """
     digest = hashlib.sha256()
-    parts = problem.fun, problem.args, problem.terms, [(c.function, c.args) for c in problem.constraints]
+    parts: tuple[Any, ...] = (
+        problem.fun,
+        problem.args,
+        problem.terms,
+        [(c.function, c.args) for c in problem.constraints],
+    )
+    if options := [slot.options for slot in problem.variables.slots if slot.options]:
+        parts = (*parts, options)
     try:
         _CodePickler(types.SimpleNamespace(write=digest.update), protocol=5).dump(parts)
     except Exception:

@@ -7,11 +7,10 @@ import numpy as np
 
 from ccray._backends.protocol import Backend
 from ccray._engine.method import Method
-from ccray._engine.record import Record
 from ccray._engine.state import RunState
 from ccray._evaluation.turn import Task, sizing
-from ccray._model.accuracy import Accuracy
 from ccray._model.errors import InputError, brief
+from ccray._model.space import Space
 from ccray._numerics.types import Array
 from ccray._storage import checkpoint, identity
 from ccray._storage.checkpoint import Checkpoint
@@ -74,12 +73,12 @@ def _refuse_another_run(folder: RunFolder, before: RunSettings, settings: RunSet
         )
 
 
-def take_start(state: RunState, x0: Array, budget: int) -> None:
+def take_start(state: RunState, space: Space, x0: Array, budget: int) -> None:
     """The result is never worse than x0, so one that the run has not seen is evaluated first."""
-    if state.knows_start(x0):
+    if state.knows_start(space, x0):
         return
     if state.evaluated.nfev < budget:
-        state.add_start(x0)
+        state.add_start(space, x0)
     elif state.starts is None:
         _log.warning("ccray: the budget is spent, so x0 is not evaluated. The folder does not say if it ever was.")
     else:
@@ -93,13 +92,14 @@ def same_code(fingerprints: list[str | None], stored: Checkpoint) -> bool:
     return any(fingerprint and fingerprint in stored.fingerprints for fingerprint in fingerprints)
 
 
-def verify_best_point(backend: Backend, record: Record, accuracy: Accuracy, name: str) -> None:
+def verify_best_point(backend: Backend, state: RunState, name: str) -> None:
     """The code or its data has changed, which is fine if it still gives the stored values at the stored best point."""
+    record, accuracy = state.record, state.measured.accuracy
     if np.isnan(record.fun):
         return
-    wanted, samples = record.outputs, []
+    wanted, samples = record.outputs, list[Array]()
     while len(samples) < _NOISY_SAMPLES:
-        samples.append(_outputs_at(backend, record.x))
+        samples.append(_outputs_at(backend, state))
         if samples[-1].shape != wanted.shape:
             break
         allowed = _SAME_VALUE * abs(np.nan_to_num(wanted)) + _SAME_WITHIN * accuracy.errors(wanted)
@@ -107,7 +107,7 @@ def verify_best_point(backend: Backend, record: Record, accuracy: Accuracy, name
             allowed = allowed + _SAME_WITHIN * np.nan_to_num(np.std(samples, axis=0))
         if np.isclose(samples[-1], wanted, 0, allowed, equal_nan=True).all():
             return
-        if len(samples) == 2 and np.array_equal(*samples) and accuracy.repeats:
+        if len(samples) == 2 and np.array_equal(samples[0], samples[1]) and accuracy.repeats:
             break
     raise InputError(
         f"The stored run is of a different problem: at its best point it had the value {record.fun!r}, and "
@@ -116,8 +116,8 @@ def verify_best_point(backend: Backend, record: Record, accuracy: Accuracy, name
     )
 
 
-def _outputs_at(backend: Backend, x: Array) -> Array:
-    [outcome] = backend.run([Task(0, *sizing(x), [])])
+def _outputs_at(backend: Backend, state: RunState) -> Array:
+    [outcome] = backend.run([Task(0, *sizing(state.record.x, state.starts or []), [])])
     if outcome and outcome.error:
         raise outcome.error
     if outcome is None or outcome.halted:

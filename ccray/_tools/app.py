@@ -31,7 +31,12 @@ Folder = Annotated[Path, typer.Argument(help="A run folder.")]
 Dim = Annotated[float | None, _option("Variables of a built-in problem.", metavar="N")]
 Data = Annotated[Path | None, _option("A folder of the organisers' data files.")]
 Instance = Annotated[int, _option("Which seeded instance of a built-in problem (default 1).")]
-Bounds = Annotated[Path | None, _option("A .npy, CSV or text file with a low and a high bound per variable.")]
+Bounds = Annotated[
+    Path | None,
+    _option("A .npy, CSV or text file with a low and a high bound per variable, and perhaps its name, type and log."),
+]
+Integrality = Annotated[str | None, _option("The integers: all, or numbers such as 0,3,10-19.", metavar="WHICH")]
+LogScale = Annotated[str | None, _option("Those to search by decades, likewise.", metavar="WHICH")]
 MaxEvals = Annotated[float | None, _option("The budget, such as 3e6 (default: 3000 per variable).", metavar="N")]
 MaxTime = Annotated[float | None, _option("A time limit.", metavar="SECONDS")]
 Target = Annotated[float | None, _option("Stop at a feasible value this low.")]
@@ -80,6 +85,8 @@ def run(
     resume: Annotated[bool, _option("Go on from --output.", "--resume")] = False,
     x0: Annotated[Path | None, _option("The start point: a .npy, CSV or text file, or a run folder.")] = None,
     bounds: Bounds = None,
+    integrality: Integrality = None,
+    log_scale: LogScale = None,
     eq_tol: Annotated[float, _option("How closely equalities must hold (default 1e-4).")] = 1e-4,
     on_error: OnError = None,
     eval_timeout: EvalTimeout = None,
@@ -91,12 +98,14 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Minimise a problem."""
-    from ccray._tools import inputs, printing
+    from ccray._tools import inputs, printing, variable_files
 
     found = inputs.find_problem(problem, dim, data, instance, bounds)
     result = ccray.minimize(
         found,
-        x0=inputs.read_point(x0, found.dim) if x0 else None,
+        x0=variable_files.read_point(x0, found.dim) if x0 else None,
+        integrality=inputs.mask("--integrality", integrality, found.dim),
+        log_scale=inputs.mask("--log-scale", log_scale, found.dim),
         eq_tol=eq_tol,
         method=method,
         grouping=grouping,
@@ -163,7 +172,7 @@ def show(
 
     result = ccray.load(folder)
     if x and not as_json:
-        print(*map(repr, result.x.tolist()), sep="\n")
+        printing.print_point(result, folder)
     else:
         printing.print_result(result, folder, as_json)
 
@@ -187,6 +196,8 @@ def decompose(
     seed: Seed = None,
     workers: Workers = "auto",
     bounds: Bounds = None,
+    integrality: Integrality = None,
+    log_scale: LogScale = None,
     noise: Noise = None,
     dim: Dim = None,
     data: Data = None,
@@ -199,6 +210,8 @@ def decompose(
     found = inputs.find_problem(problem, dim, data, instance, bounds)
     result = ccray.decompose(
         found,
+        integrality=inputs.mask("--integrality", integrality, found.dim),
+        log_scale=inputs.mask("--log-scale", log_scale, found.dim),
         grouping=grouping,
         max_evals=max_evals,
         seed=seed,

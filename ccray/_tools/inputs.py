@@ -1,7 +1,9 @@
 """Turns what is typed, and the files that it names, into arguments."""
 
+import dataclasses
 import importlib.util
 import inspect
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -15,9 +17,7 @@ from ccray._model.problem import Problem, definition_of, problem_from, redefined
 from ccray._numerics.types import Array, Json
 from ccray._storage import checkpoint
 from ccray._storage.folder import CHECKPOINT, SETTINGS, read_json
-from ccray._tools.tables import Table
-
-_LOW_WORDS, _HIGH_WORDS = ("low", "lb", "min"), ("high", "up", "ub", "max")
+from ccray._tools.variable_files import BoundsFile, read_bounds
 
 
 def workers(text: str) -> int | str:
@@ -32,7 +32,22 @@ def noise(text: str | None) -> Any:
         return text or "auto"
 
 
-def find_problem(name: str, dim: Any, data: Path | None, instance: int, bounds: Path | Array | None) -> Problem:
+def mask(flag: str, text: str | None, dim: int) -> Array | None:
+    """From "all", or variables' numbers such as "0,3,10-19"."""
+    if text is None:
+        return None
+    chosen = np.full(dim, text.strip().lower() == "all")
+    for part in [] if chosen.all() else text.split(","):
+        found = re.fullmatch(r"\s*(\d+)(?:-(\d+))?\s*", part)
+        if not found or not int(found[1]) <= int(found[2] or found[1]) < dim:
+            raise InputError(
+                f"{flag} holds {brief(part)}. Give 'all', or numbers from 0 to {dim - 1} such as 0,3,10-19."
+            )
+        chosen[int(found[1]) : int(found[2] or found[1]) + 1] = True
+    return chosen
+
+
+def find_problem(name: str, dim: Any, data: Path | None, instance: int, bounds: Path | BoundsFile | None) -> Problem:
     box = read_bounds(bounds) if isinstance(bounds, Path) else bounds
     if ".py:" not in name and not name.endswith(".py"):
         return _within(ccray.problems.get(name, dim, data, instance), box)
@@ -43,8 +58,13 @@ def find_problem(name: str, dim: Any, data: Path | None, instance: int, bounds: 
     return redefined(problem, origin=Origin(f"{Path(file).resolve()}:{attribute}"))
 
 
-def _within(problem: Problem, box: Array | None) -> Problem:
-    return problem_from(definition_of(problem).with_bounds(box))
+def _within(problem: Problem, box: BoundsFile | None) -> Problem:
+    if box is None:
+        return problem
+    definition = definition_of(problem)
+    if len(box.bounds) == definition.dim:  # named first, so that a refusal can name the variable
+        definition = dataclasses.replace(definition, variables=box.named(definition.variables))
+    return problem_from(definition.with_variables(box.bounds, box.integer, box.log))
 
 
 def _load_attribute(path: Path, attribute: str) -> Any:
@@ -68,70 +88,18 @@ def _load_attribute(path: Path, attribute: str) -> Any:
     return getattr(module, attribute)
 
 
-def _as_problem(name: str, found: Any, box: Array | None) -> Problem:
+def _as_problem(name: str, found: Any, box: BoundsFile | None) -> Problem:
     if callable(found) and not isinstance(found, Problem):
         parameters = inspect.signature(getattr(found, "py_func", found)).parameters.values()
         if not any(p.default is p.empty and p.kind != p.VAR_KEYWORD for p in parameters):
             found = found()
         elif box is not None:
-            return Problem(found, box)
+            found = Problem(found, [(None, None)] * len(box.bounds))
         else:
             raise InputError(f"{name} is an objective with no bounds. Pass --bounds, or wrap it in a ccray.Problem.")
     if not isinstance(found, Problem):
         raise InputError(f"{name} gives {brief(found)}. It must be a ccray.Problem, or a function that returns one.")
     return _within(found, box)
-
-
-def _read_numbers(path: Path, *, one_per_line: bool) -> tuple[Array, list[str]]:
-    if path.suffix.lower() != ".npy":
-        table = Table(path, one_per_line=one_per_line)
-        return table.matrix(), table.header
-    try:
-        return np.array(np.load(path, allow_pickle=False).astype(float, casting="same_kind"), ndmin=2), []
-    except (OSError, ValueError, TypeError, EOFError, AttributeError) as error:
-        raise InputError(f"Cannot read {path} as an array of numbers: {error}") from None
-
-
-def _without_row_numbers(numbers: Array, columns: int) -> Array:
-    """Drops a first column that counts the rows, as pandas writes."""
-    counting = any(np.array_equal(numbers[:, 0], np.arange(len(numbers)) + first) for first in (0, 1))
-    return numbers[:, 1:] if numbers.shape[1] == columns + 1 and counting and len(numbers) > 2 else numbers
-
-
-def read_point(path: Path, dim: int) -> Array:
-    if path.is_dir():
-        return ccray.load(path).x
-    numbers, header = _read_numbers(path, one_per_line=True)
-    numbers = _without_row_numbers(numbers, 1)
-    if numbers.size == 1 and dim == 2:  # "1,5" on one line
-        numbers = _read_numbers(path, one_per_line=False)[0]
-    if numbers.shape == (dim + 1, 1) and numbers[0, 0] == 0:
-        raise InputError(
-            f"{path} holds {dim + 1} numbers for {dim} variables. If the first 0 is a column's name, remove it."
-        )
-    if numbers.shape not in ((dim, 1), (1, dim)):
-        below = f" below the heading {brief(header[0])}" if header else ""
-        raise InputError(
-            f"{path} holds numbers in shape {numbers.shape}{below}. --x0 needs one row or column of {dim}."
-        )
-    return numbers.ravel()
-
-
-def read_bounds(path: Path) -> Array:
-    """A row per variable; or, for other than two variables, a row of lows and a row of highs."""
-    numbers, header = _read_numbers(path, one_per_line=False)
-    named = [
-        [j for j, name in enumerate(header) if name.lower().startswith(words)] for words in (_LOW_WORDS, _HIGH_WORDS)
-    ]
-    if [len(columns) for columns in named] == [1, 1]:
-        return numbers[:, np.ravel(named)]
-    numbers = _without_row_numbers(numbers, 2)
-    if numbers.ndim != 2 or 2 not in numbers.shape:
-        raise InputError(
-            f"{path} holds numbers in shape {numbers.shape}. --bounds needs two columns, low and high. "
-            "With decimal commas, separate them by semicolons."
-        )
-    return numbers if numbers.shape[1] == 2 else numbers.T
 
 
 def stored_arguments(folder: Path, problem: str | None, data: Path | None) -> Json:
@@ -147,9 +115,10 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None) -> Js
             f"The run in {folder} began in Python, with a function. Call minimize(..., output=..., resume=True) "
             "again, or name the problem with --problem file.py:name."
         )
+    box = BoundsFile(stored.bounds, stored.integer, stored.log, stored.names)
     data = data or (Path(origin.data) if origin.data else None)
     return {
-        "fun": find_problem(problem or origin.name, origin.dim, data, origin.instance, stored.bounds),
+        "fun": find_problem(problem or origin.name, origin.dim, data, origin.instance, box),
         "method": settings.method,
         "grouping": _rebuild(settings.grouping),
         "subsolver": _rebuild(settings.subsolver),

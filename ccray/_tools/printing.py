@@ -1,18 +1,22 @@
 """What the commands print on standard output."""
 
 import collections
+import csv
 import json
 import math
 import sys
 from pathlib import Path
 from typing import Any
 
-from ccray._storage.folder import summary
+from ccray._storage.folder import as_path, summary
+from ccray._storage.params import as_json as as_json_value
+from ccray._tools.tables import as_text
 
 
 def print_result(result: Any, folder: Path | None, as_json: bool) -> None:
     if as_json:
         arrays = {"x": result.x.tolist(), "groups": [group.tolist() for group in result.groups]}
+        arrays["params"] = as_json_value(result.params)
         _print_json(summary(result) | arrays | {"output": folder and str(folder)})
         return
     _print_fields(
@@ -30,6 +34,22 @@ def print_result(result: Any, folder: Path | None, as_json: bool) -> None:
             "output": folder or "not saved; pass --output or --json to keep the best point",
         }
     )
+
+
+def print_point(result: Any, folder: Path) -> None:
+    """As CSV that `--x0` reads. With names, a choice is its option's number, and then the option."""
+    from ccray._api.load import named_variables
+
+    slots, values = named_variables(as_path("folder", folder)), result.x.tolist()
+    if not slots:
+        print(*map(repr, values), sep="\n")
+        return
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(["name", "value", *(["option"] if any(slot.options for slot in slots) else [])])
+    for slot in slots:
+        for i in range(slot.start, slot.start + slot.size):
+            option = [as_text(f"({slot.options[int(values[i])]})")] if slot.options else []
+            writer.writerow([as_text(slot.label(i)), int(values[i]) if slot.integer else values[i], *option])
 
 
 def finish(result: Any, folder: Path | None, as_json: bool) -> None:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ccray._tools.tables import as_text
+
 _SIGNIFICANCE = 0.05
 _SOLVED = 1e-8  # smaller errors count as equal, as in the competitions
 _COLUMNS = [
@@ -116,7 +118,7 @@ def _markdown(header: list[str], rows: list[Row]) -> str:
 def _csv(header: list[str], rows: list[Row]) -> str:
     """Text that a spreadsheet would take for a formula is quoted with an apostrophe."""
     out = io.StringIO()
-    safe = ([f"'{v}" if isinstance(v, str) and v.startswith(tuple("=+-@")) else v for v in row] for row in rows)
+    safe = ([as_text(v) if isinstance(v, str) else v for v in row] for row in rows)
     csv.writer(out, lineterminator="\n").writerows([header, *safe])
     return out.getvalue().rstrip("\n")
 

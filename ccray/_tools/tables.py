@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
 
@@ -18,29 +19,51 @@ _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|##)|%|//|```)")  # but not a spreadsheet's error value
 
 
-class Table:
-    """`rows` are the lines of numbers. `header` is the line of text just above them, if any.
+class Cells:
+    """A file's lines of content, each with its number and cut into cells.
 
-    Lines of text above the numbers, comments, blank lines, and columns that are empty or hold labels
-    are passed over. `one_per_line` says that a line is expected to hold one number, so a comma is decimal.
+    `one_per_line` says that a line is expected to hold one number, so a comma is decimal.
     """
 
     def __init__(self, path: Path, *, one_per_line: bool = False) -> None:
         self.path = path
-        self.header: list[str] = []
-        self.rows: list[list[float]] = []
-        self.lines: list[int] = []
         lines = [(n, line) for n, line in enumerate(_decode(path).splitlines(), 1) if _has_content(line)]
         delimiter = _delimiter([line for _, line in lines], one_per_line)
         self.comma_separated = delimiter == ","
-        cells = [(n, _split(line, delimiter)) for n, line in lines if not line.lower().startswith("sep=")]
+        self.cells = [(n, _split(line, delimiter)) for n, line in lines if not line.lower().startswith("sep=")]
         self._decimal_comma = any(
-            _DECIMAL_COMMA.fullmatch(cell) and not _GROUPED.fullmatch(cell) for _, row in cells for cell in row
+            _DECIMAL_COMMA.fullmatch(cell) and not _GROUPED.fullmatch(cell) for _, row in self.cells for cell in row
         )
-        self._read(cells)
+
+    def number(self, line: int, cell: str) -> float | None:
+        if _GROUPED.fullmatch(cell) and not self._decimal_comma:
+            self.refuse(line, f"holds {cell!r}, whose comma may mark thousands or decimals. Use a decimal point")
+        if self._decimal_comma and re.fullmatch(r"[+-]?[\d,]*\.\d+[\d,]*", cell):
+            self.refuse(line, f"holds {cell!r}, but other numbers have a decimal comma. Use one style")
+        try:
+            return None if "_" in cell else float(cell.replace(",", ".") if self._decimal_comma else cell)
+        except ValueError:
+            return None
+
+    def refuse(self, line: int, reason: str) -> NoReturn:
+        raise InputError(f"{self.path}, line {line}, {reason}.")
+
+
+class Table(Cells):
+    """`rows` are the lines of numbers. `header` is the line of text just above them, if any.
+
+    Lines of text above the numbers, comments, blank lines, and columns that are empty or hold labels are passed over.
+    """
+
+    def __init__(self, path: Path, *, one_per_line: bool = False) -> None:
+        super().__init__(path, one_per_line=one_per_line)
+        self.header: list[str] = []
+        self.rows: list[list[float]] = []
+        self.lines: list[int] = []
+        self._read([(line, _without_empty_end(row)) for line, row in self.cells])
 
     def _read(self, cells: list[tuple[int, list[str]]]) -> None:
-        values = [[self._number(line, cell) for cell in row] for line, row in cells]
+        values = [[self.number(line, cell) for cell in row] for line, row in cells]
         first = next((i for i, row in enumerate(values) if any(value is not None for value in row)), None)
         if first is None:
             raise InputError(f"{self.path} holds no numbers.")
@@ -53,25 +76,12 @@ class Table:
             if any(cell.lower() in ("total", "sum") for cell in row):
                 self.refuse(line, "is a total, not a value. Remove it")
             wanted = [j for j in columns if j < len(row)]
-            for j in [j for j in wanted if numbers[j] is None] if wanted else [0]:
-                self.refuse(line, f"holds {brief(row[j])} where a number is expected. Correct or remove it")
+            if texts := [j for j in wanted if numbers[j] is None] if wanted else [0]:
+                self.refuse(line, f"holds {brief(row[texts[0]])} where a number is expected. Correct or remove it")
             self.rows.append([value for j in wanted if (value := numbers[j]) is not None])
             self.lines.append(line)
         if first:
             self.header = [cells[first - 1][1][j] for j in columns if j < len(cells[first - 1][1])]
-
-    def _number(self, line: int, cell: str) -> float | None:
-        if _GROUPED.fullmatch(cell) and not self._decimal_comma:
-            self.refuse(line, f"holds {cell!r}, whose comma may mark thousands or decimals. Use a decimal point")
-        if self._decimal_comma and re.fullmatch(r"[+-]?[\d,]*\.\d+[\d,]*", cell):
-            self.refuse(line, f"holds {cell!r}, but other numbers have a decimal comma. Use one style")
-        try:
-            return None if "_" in cell else float(cell.replace(",", ".") if self._decimal_comma else cell)
-        except ValueError:
-            return None
-
-    def refuse(self, line: int, reason: str) -> None:
-        raise InputError(f"{self.path}, line {line}, {reason}.")
 
     def flat(self) -> Array:
         return np.concatenate(self.rows)
@@ -100,7 +110,7 @@ def _decode(path: Path) -> str:
     elif b"\0" in raw[:4]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     else:
-        encoding = "utf-8"  # in any other code page only the labels differ, and they are not used
+        encoding = "utf-8"  # in any other code page only some letters of the labels differ
     text = raw.decode(encoding, errors="replace")
     text = re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", text).replace("\u2212", "-")
     return unicodedata.normalize("NFKC", text)
@@ -125,7 +135,16 @@ def _delimiter(lines: list[str], one_per_line: bool) -> str:
 
 def _split(line: str, delimiter: str) -> list[str]:
     cells = line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    cells = [re.sub(r'^="?|"$', "", cell.strip()).strip("\"' \ufffd") or cell.strip("\"' ") for cell in cells]
+    return [re.sub(r'^="?|"$', "", cell.strip()).strip("\"' \ufffd") or cell.strip("\"' ") for cell in cells]
+
+
+def _without_empty_end(cells: list[str]) -> list[str]:
     while cells and not cells[-1]:
-        cells.pop()
+        cells = cells[:-1]
     return cells
+
+
+def as_text(cell: str) -> str:
+    """A cell that no spreadsheet takes for a formula, and no terminal for a command."""
+    cell = "".join(c if c.isprintable() else repr(c)[1:-1] for c in cell)
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@", "#", "%")) else cell

@@ -58,7 +58,8 @@ class RayBackend:
         sized = context.sizes is not None  # until then there is no gate, to spread from or to relay between
         whole = {k: t for k, t in enumerate(turns) if not (sized and placement.spreads(t, len(turns), workers, cost))}
         shared = ray.put(context) if whole and context.x.nbytes > INLINE_BYTES else context
-        if sized and len(whole) == len(turns) and placement.relays(turns, len(self._pool.idle())):
+        relayable = sized and context.memo is None  # members with a gate each would not share what they recall
+        if relayable and len(whole) == len(turns) and placement.relays(turns, len(self._pool.idle())):
             outcomes = self._relay(turns, shared)
         else:
             spread = {k: self._spreader.begin(t, context, journals[k]) for k, t in enumerate(turns) if k not in whole}

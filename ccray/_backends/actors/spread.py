@@ -60,7 +60,7 @@ class Spreader:
             rows, problem = self._setup.rows(context.sizes), self._setup.problem
             gate = Gate(problem, rows, skip_errors=self._setup.skip_errors, watch=Watch(), source=source)
         outcome = gate.take(turn, context, journal)
-        source.settle(outcome, gate)
+        source.settle(outcome, gate, exact=not self._setup.problem.space.log.any())
         self._gates.append((gate, source))
         if outcome.halted:
             self._dispatcher.halted = True
@@ -98,11 +98,12 @@ class _RemoteSource:
             self._uncounted = [pair for k, piece in left for pair in zip(points[k:], piece.outputs, strict=False)]
             raise next((piece.error for _, piece in left if piece.error), Halted())
 
-    def settle(self, outcome: Outcome, gate: Gate) -> None:
-        """Adds the uncounted points to a halted turn's count and best point."""
+    def settle(self, outcome: Outcome, gate: Gate, *, exact: bool) -> None:
+        """Adds the uncounted points to a halted turn's count, and to its best point if the search has them `exact`ly as
+        the workers had."""
         for point, outputs in self._uncounted:
             outcome.spent += 1
             outcome.nans += int(np.isnan(outputs).any())
-            if better(*(key := gate.best_key(outputs)), *outcome.best.key):
+            if exact and better(*(key := gate.best_key(outputs)), *outcome.best.key):
                 outcome.best = Found(key, point[gate.indices], outputs)
         self._uncounted = []

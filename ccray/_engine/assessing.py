@@ -1,0 +1,68 @@
+"""The rounds that deal with the model's error: measuring it, and choosing the result where it is random."""
+
+import numpy as np
+
+from ccray._engine.course import Course, Play
+from ccray._engine.measuring import Findings, Measure, note_findings, note_samples
+from ccray._engine.racing import Assess, Assessment, Average, Unassessed, assessment_evals
+from ccray._evaluation import sampling
+from ccray._evaluation.error_estimate import MOST_EVALS
+from ccray._evaluation.turn import Outcome, Turn
+from ccray._model.constraints import Rows
+from ccray._numerics.types import Array
+
+
+def measure_error(run: Course, job: Measure, rows: Rows) -> Play[None]:
+    state, before = run.state, run.accuracy
+    outcome = yield from run.take_one(job, min(MOST_EVALS, max(run.remaining // 2, 2)))
+    findings: Findings = outcome.state
+    if not findings.accuracy.repeats and len(findings.repeats):
+        state.outputs = sampling.centre(findings.repeats)
+        if not (state.record.averaged and state.lagrangian):
+            state.record.settle(state.x, findings.repeats, rows)
+    note_findings(state.measured, findings, run.outputs()[0], state.revision, state.record.nfev, outcome.spent)
+    if (before.inexact, before.repeats) != (run.accuracy.inexact, run.accuracy.repeats):
+        run.schedule.restart(
+            lambda solver: run.schedule.suited(solver, before) != run.schedule.suited(solver, run.accuracy)
+        )
+        run.schedule.wake()
+
+
+def note_context(run: Course, spent: int, *, gained: bool) -> None:
+    """After a round of turns, which gained clearly or did not."""
+    state = run.state
+    state.measured.stalled |= not gained
+    if run.accuracy.repeats:
+        return
+    state.average = Average(state.x, spent) if gained or not state.average else state.average.including(state.x, spent)
+
+
+def ask_for_assessment(run: Course, taken: list[tuple[Array, Outcome]]) -> None:
+    """Given each turn's variables and outcome, before the context moves."""
+    if not run.accuracy.repeats:
+        indices, outcome = min(taken, key=lambda pair: pair[1].best.key)
+        spent = sum(outcome.spent for _, outcome in taken)
+        run.state.unassessed = Unassessed(spent, run.whole(indices, outcome.best.part))
+
+
+def assess(run: Course, rows: Rows, *, last: bool) -> Play[None]:
+    """Without multipliers the context is the result. With them, it and the last round's find challenge that."""
+    state, free, space = run.state, run.free, run.space
+    spent, find = state.unassessed or (0, state.x)
+    candidates = [state.record.x, state.x, find] if state.lagrangian else [state.x]
+    average = None
+    if last and state.average:
+        average = np.where(space.choice, state.x, space.snap(np.clip(state.average.x, space.lower, space.upper)))[free]
+    fresh, evals = assessment_evals(spent)
+    job = Assess([x[free] for x in candidates], run.target, last, average)
+    turn = Turn(job, None, free, fresh, run.remaining if last else min(evals, run.available))
+    [outcome] = yield from run.take([turn], run.context())
+
+    run.count([(turn, outcome)])
+    assessment: Assessment = outcome.state
+    state.unassessed = None
+    if len(assessment.samples):
+        state.record.settle(run.whole(free, assessment.best), assessment.samples, rows)
+    if len(samples := assessment.context_samples):
+        state.outputs = sampling.centre(samples)
+        note_samples(state.measured, samples, run.setup.noise)

@@ -1,0 +1,145 @@
+"""The variables as the user has them: bounds, kinds and names. `Space` is what the search makes of them."""
+
+import bisect
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ccray._model.errors import InputError, brief
+from ccray._model.inputs import first_true, frozen, parse_bounds, parse_point
+from ccray._model.named import Slot, flat_point, parse_named
+from ccray._numerics.types import Array
+
+_LARGEST_INTEGER = 2.0**51  # beyond it a float cannot tell a whole number from its halves
+_MANY_DECADES = 1e6  # from low to high: a linear scale then all but hides the lower half of them
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    lower: Array
+    upper: Array
+    integer: Array  # masks; a choice is an integer too
+    log: Array
+    slots: tuple[Slot, ...] = ()
+    by_name: bool = False  # whether user code gets a dict
+
+    @property
+    def dim(self) -> int:
+        return self.lower.size
+
+    @property
+    def choice(self) -> Array:
+        mask = np.zeros(self.dim, bool)
+        for slot in self.slots:
+            mask[slot.start : slot.start + slot.size] = slot.options is not None
+        return mask
+
+    def name(self, i: int, array: str) -> str:
+        """For a message about variable i of the argument `array`."""
+        if not self.slots:
+            return f"{array}[{i}]"
+        return f"{array}[{self.slots[bisect.bisect_right(self.slots, i, key=lambda s: s.start) - 1].label(i)!r}]"
+
+    def labels(self) -> list[str]:
+        return [slot.label(i) for slot in self.slots for i in range(slot.start, slot.start + slot.size)]
+
+    def params(self, x: Array) -> dict[str, Any] | None:
+        return {slot.name: slot.value(x) for slot in self.slots} if self.slots else None
+
+    def point(self, source: str, x: Any) -> Array:
+        """From a flat vector or, where the variables have names, a dict."""
+        if self.slots and isinstance(x, Mapping):
+            return flat_point(source, x, self.slots)
+        return parse_point(source, x, self.dim)
+
+    def start(self, x0: Any) -> Array:
+        x = self.point("x0", x0)
+        if (i := first_true(~((self.lower <= x) & (x <= self.upper) & np.isfinite(x)))) is not None:
+            raise InputError(
+                f"{self.name(i, 'x0')} is {x[i]}, outside its bounds ({self.lower[i]}, {self.upper[i]}). "
+                "Move it or widen them."
+            )
+        if (i := first_true(self.integer & (x != np.floor(x)))) is not None:
+            raise InputError(f"{self.name(i, 'x0')} is {x[i]}, but that variable is an integer. Round it.")
+        return x
+
+    def changed(self, bounds: Any = None, integrality: Any = None, log_scale: Any = None) -> "Variables":
+        """With whatever is given in place of its own."""
+        if self.by_name and not (integrality is None and log_scale is None):
+            raise InputError("Named variables say their own kind. Use ccray.Integer and ccray.Real(log=True).")
+        lower, upper = (self.lower, self.upper) if bounds is None else parse_bounds(bounds, self.dim)
+        if lower.size != self.dim:
+            raise InputError(f"bounds has {lower.size} pairs, but there are {self.dim} variables.")
+        if (choice := self.choice).any():
+            lower, upper = (
+                np.where(choice, np.maximum(lower, 0), lower),
+                np.where(choice, np.minimum(upper, self.upper), upper),
+            )
+        integer = self.integer if integrality is None else _mask("integrality", integrality, self.dim)
+        log = self.log if log_scale is None else _mask("log_scale", log_scale, self.dim)
+        slots = tuple(slot._replace(integer=bool(integer[slot.start])) for slot in self.slots)
+        return dataclasses.replace(self, lower=lower, upper=upper, integer=integer, log=log, slots=slots).checked()
+
+    def checked(self) -> "Variables":
+        """With each integer's bounds drawn in to whole numbers."""
+        lower, upper = self.lower, self.upper
+        whole = np.where(self.integer, np.ceil(lower), lower), np.where(self.integer, np.floor(upper), upper)
+        for wrong, remedy in (
+            (np.isnan(lower) | np.isnan(upper), "Give numbers, or None or infinity for no bound."),
+            (lower > upper, "The low bound is above the high one: swap them."),
+            ((lower == np.inf) | (upper == -np.inf), "No finite value lies there."),
+            (whole[0] > whole[1], "It is an integer, but no integer lies in that range."),
+            (
+                self.integer & ((lower > _LARGEST_INTEGER) | (upper < -_LARGEST_INTEGER)),
+                "An integer must be under 2**51.",
+            ),
+            (self.log & (whole[0] <= 0), "It is on a log scale, so its low bound must be above 0."),
+        ):
+            if (i := first_true(wrong)) is not None:
+                raise InputError(f"{self.name(i, 'bounds')} is ({lower[i]:g}, {upper[i]:g}). {remedy}")
+        return dataclasses.replace(self, lower=frozen(whole[0]), upper=frozen(whole[1]))
+
+    def hint(self) -> str | None:
+        """What the bounds suggest that the user meant."""
+        if (self.lower == self.upper).all():
+            pairs = "[(low, high), ...], or scipy's Bounds(lower, upper)"
+            return f"No variable was free, since each low bound equals its high one. Bounds are written {pairs}."
+        decades = (self.lower > 0) & (self.upper / _MANY_DECADES >= self.lower) & np.isfinite(self.upper)
+        if (i := first_true(decades & ~self.log & ~self.integer)) is None:
+            return None
+        remedy = "ccray.Real(low, high, log=True)" if self.by_name else "log_scale"
+        return (
+            f"{self.name(i, 'bounds')} spans many decades, ({self.lower[i]:g}, {self.upper[i]:g}). "
+            f"If its small values matter, use {remedy}."
+        )
+
+
+def parse_variables(bounds: Any, integrality: Any = None, log_scale: Any = None, dim: int | None = None) -> Variables:
+    """`dim`, where known from a start point, stands in for bounds that are None, or scalars in a scipy Bounds."""
+    if isinstance(bounds, Variables):
+        return bounds.changed(None, integrality, log_scale)
+    if isinstance(bounds, Mapping):
+        slots, pairs, log = parse_named(bounds)
+        integer = np.repeat([slot.integer for slot in slots], [slot.size for slot in slots])
+        return (
+            Variables(pairs[:, 0], pairs[:, 1], integer, log, tuple(slots), True)
+            .checked()
+            .changed(None, integrality, log_scale)
+        )
+    lower, upper = parse_bounds(bounds, dim)
+    return Variables(lower, upper, *np.zeros((2, lower.size), bool)).changed(None, integrality, log_scale)
+
+
+def _mask(name: str, given: Any, dim: int) -> Array:
+    try:
+        mask = np.asarray(given)
+    except ValueError:
+        mask = np.asarray(None)
+    if mask.dtype.kind not in "biuf" or not np.isin(mask, (0, 1)).all():
+        raise InputError(f"{name} must hold True or False for each variable, but got {brief(given)}.")
+    if mask.shape not in ((), (dim,)):
+        raise InputError(f"{name} has shape {mask.shape}, but there are {dim} variables: give True or False for each.")
+    return np.broadcast_to(mask, dim).astype(bool)
