@@ -24,7 +24,7 @@ from ccray.subsolvers._quasi_newton import SHORT_MARGIN, SHORT_MEMORY, held, mem
 _VISIBLE = 20  # errors: a promised decrease from here up can be found by comparing values
 _CLEAR_PAIR = 2  # errors by which a pair's curvature must be positive
 _WIDEST_SCALING = 1e20  # between the curvatures that scale the variables
-_LEFT_UNSCALED = 1.0
+_ALIKE = 5  # the factor within which a curvature is like the typical one
 _FIT_RISE = 60  # errors by which the parabola should rise over the stretch that it is fitted to
 _FIT_POINTS = (7, 60)  # at least and at most; between those, a tenth of a central gradient's, and more as gains shrink
 _CLEAR_BEND = 6  # standard errors of a fitted curvature, from which the fits can be trusted beyond any race
@@ -189,10 +189,11 @@ def _direction(state: InexactState, gate: Gate, depth: int) -> Array:
     """Variables are scaled by their curvatures, which central differences give for nothing."""
     assert state.slopes is not None
     bends = curvatures(state.intervals)
-    typical = np.median(bends)
-    # Only by what goes beyond a modest ratio: scaling by less gains little, and breaks up clustered eigenvalues.
+    low, typical, high = np.quantile(bends, [0.1, 0.5, 0.9])
     ratios = np.maximum(bends / typical, 1 / _WIDEST_SCALING)
-    inverse = np.clip(ratios, 1 / _LEFT_UNSCALED, _LEFT_UNSCALED) / ratios / typical
+    # Where most are alike, scaling them gains little and breaks up clustered eigenvalues, so only outliers are.
+    unscaled = _ALIKE if high < _ALIKE**2 * low else 1.0
+    inverse = np.clip(ratios, 1 / unscaled, unscaled) / ratios / typical
     fixed = held(state.x, state.slopes, gate.lower, gate.upper)
     pairs = (state.steps[-depth:], state.changes[-depth:]) if depth else ([], [])
     direction = two_loop(np.where(fixed, 0.0, state.slopes), *pairs, inverse)

@@ -25,8 +25,8 @@ def _offer(population: Population) -> Offer:
 
 
 class ByContribution(Schedule):
-    def __init__(self, method: Method, seed: int, space: Space, state: ScheduleState) -> None:
-        super().__init__(method, seed, space, state)
+    def __init__(self, method: Method, seed: int, space: Space, state: ScheduleState, *, unscaled: bool) -> None:
+        super().__init__(method, seed, space, state, unscaled=unscaled)
         self._subsolvers: dict[int, Subsolver] = {}  # by a population's serial
         self._able_now = np.zeros(0, bool)  # as of the last choice
 
@@ -96,7 +96,7 @@ class ByContribution(Schedule):
         rates = self._ledger.rate
         return bool(
             rates[chosen[0]]
-            > _TUNING.whole_pays * rates[self._ledger.family != self._ledger.family[chosen[0]]].max(initial=0)
+            > rates[self._ledger.family != self._ledger.family[chosen[0]]].max(initial=0)
         )
 
     def choose(self, able: Array) -> Iterable[int]:

@@ -49,7 +49,8 @@ class Course:
         self.reals = self.free[~space.integer[self.free]]
         self.rows: Rows | None = None if state.sizes is None else setup.rows(state.sizes)
         self.learner = StructureLearner(method, seed, self.free)
-        self.schedule = (ByContribution if method.adaptive else EqualTurns)(method, seed, space, state.schedule)
+        schedule = ByContribution if method.adaptive else EqualTurns
+        self.schedule = schedule(method, seed, space, state.schedule, unscaled=state.step_scale is not None)
 
     @property
     def remaining(self) -> int:

@@ -60,7 +60,7 @@ def _newton(variables: Array, pairs: Array | None) -> Subsolver:
 GIVEN = Offer(None, None, FirstTurn.ALWAYS)
 NEWTON = Offer("newton", _newton, FirstTurn.ALWAYS, leads=True)
 GRADIENT = Offer("gradient", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True)
-WHOLE = Offer("whole", _fixed(LBFGS()), quasi_newton=True, tests_groups=True)
+WHOLE = Offer("whole", _fixed(LBFGS()), weight=_TUNING.whole_weight, quasi_newton=True, tests_groups=True)
 MOVES = Offer("moves", _fixed(IntegerSearch()), FirstTurn.ALWAYS)
 EXCHANGES = Offer("exchanges", _fixed(Exchanges()), FirstTurn.ALWAYS, leads=True, by_result=True)
 COORDINATE = Offer("coordinate", _fixed(CoordinateSearch()), FirstTurn.IF_ALONE)

@@ -56,9 +56,10 @@ class ScheduleState:
 class Schedule(ABC):
     """`choose` and `plan` change nothing, so that a round which is cut short can be planned again."""
 
-    def __init__(self, method: Method, seed: int, space: Space, state: ScheduleState) -> None:
+    def __init__(self, method: Method, seed: int, space: Space, state: ScheduleState, *, unscaled: bool) -> None:
+        """`unscaled`: some step scales are guesses."""
         self._method, self._seed, self._dim, self.state = method, seed, space.dim, state
-        self._space, self._unbounded = space, bool(space.unbounded.any())
+        self._space, self._unscaled = space, unscaled
 
     @property
     def populations(self) -> list[Population]:
@@ -98,7 +99,7 @@ class Schedule(ABC):
         return self._method.subsolver
 
     def suited(self, subsolver: Subsolver, accuracy: Accuracy) -> Subsolver:
-        return subsolver.suited_to(accuracy, unscaled=self._unbounded)
+        return subsolver.suited_to(accuracy, unscaled=self._unscaled)
 
     def _wanted(self, population: Population, budget: int) -> int:
         return min(_TUNING.longest, max(_TUNING.shortest, budget // _TUNING.rounds))

@@ -43,7 +43,10 @@ def grown(old: StepScale, space: Space, x: Array, nfev: int) -> StepScale | None
     """None if no variable is far. Those that are on their way grow too, which saves changing again."""
     if not far_variables(old, space, x).size:
         return None
-    return StepScale(np.clip(_TUNING.ahead * abs(x - old.origin), old.scale, space.scale), x, nfev)
+    scale, wide = np.maximum(_TUNING.ahead * abs(x - old.origin), old.scale), old.scale < space.scale
+    if (larger := scale[wide & (scale > old.scale[wide].min())]).size >= _TUNING.quorum:
+        scale = np.maximum(scale, larger.min())
+    return StepScale(np.minimum(scale, space.scale), x, nfev)
 
 
 def widened(old: StepScale, space: Space, x: Array, nfev: int) -> StepScale | None:

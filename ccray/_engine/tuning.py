@@ -30,12 +30,12 @@ class ScheduleTuning(NamedTuple):
     activity_trust: float = 0.25  # in a rate that is only inferred from the moves of others
     noise_margin: float = 8  # a gain within this many roundings of the merit is none
     violation_fall: float = 0.9  # a subsolver that lowers the best point's violation to this share goes on at once
-    whole_pays: float = 10  # times the best rate within groups: all variables together then put the groups in doubt
 
 
 class PortfolioTuning(NamedTuple):
     refiner_weight: float = 2.0  # a local CMA-ES also learns a shape that makes its later turns pay more
     chunk_weight: float = 0.2  # a chunk of a dense group takes easy gains that the whole would get in passing
+    whole_weight: float = 0.02  # over truly independent groups, L-BFGS gains as fast at first, but converges far later
     learning_evals: int = 30  # per variable; on less, CMA-ES over a large group cannot learn enough to pay
     explorer_growth: int = 3  # of the first population and at each restart: few restarts fit in the budget
     run_generations: tuple[int, int] = (5, 200)  # per variable and in all: a first population must leave room for these
@@ -127,6 +127,7 @@ class StepScaleTuning(NamedTuple):
     reach_lines: int = 2  # one may be level by chance
     reach_growth: float = 1e3  # at one try, which has only extrapolated a parabola
     reach_tries: int = 5
+    quorum: int = 3  # once so many have outgrown their first step scale, the others are likely to follow
     called_back: int = 16  # of them are tested for having only drifted, so that the test stays cheap
     growth: float = 10  # of those step scales when the search has stalled, so that it reaches the whole box in the end
 
