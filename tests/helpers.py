@@ -28,6 +28,14 @@ def solve(fun, bounds=None, **options):
     return ccray.minimize(fun, bounds, **{"seed": 1, "workers": 1, "max_evals": 3000, **options})
 
 
+def stop_after(rounds):
+    def callback(result):
+        if result.nit >= rounds:
+            raise StopIteration
+
+    return callback
+
+
 def assert_same_run(a, b):
     assert a.x.tobytes() == b.x.tobytes()
     assert (a.fun, a.nfev, a.nit, a.maxcv, a.nfail) == (b.fun, b.nfev, b.nit, b.maxcv, b.nfail)

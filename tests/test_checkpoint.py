@@ -11,12 +11,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, box, rosenbrock, solve, sphere
+from helpers import ROOT, box, rosenbrock, solve, sphere, stop_after
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import ccray
+from ccray._engine.racing import Unassessed
 from ccray._model import state
 from ccray._storage import archive, checkpoint, codec, folder
 from ccray.subsolvers._registry import SUBSOLVERS
@@ -45,6 +46,12 @@ def layouts():
         with tempfile.TemporaryDirectory() as run:
             solve(rosenbrock, box(4), constraints=limit, method=method, max_evals=9000, output=run)
             visit(checkpoint.read(Path(run, folder.CHECKPOINT))[1])
+    rng, unusual = np.random.default_rng(0), {"x0": np.zeros(4), "integrality": [1, 0, 0, 0], "constraints": limit}
+    for fun, options in [(lambda x: rosenbrock(x.round(4)), {}), (lambda x: rng.normal(), {}), (sphere, unusual)]:
+        with tempfile.TemporaryDirectory() as run:
+            solve(fun, None if options else box(4), output=run, callback=stop_after(60), max_evals=9000, **options)
+            visit(checkpoint.read(Path(run, folder.CHECKPOINT))[1])
+    visit(Unassessed(0, np.zeros(1)))  # it lasts only from one round to the next
     return found
 
 

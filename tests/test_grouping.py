@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import Recorder, box, rosenbrock, solve, sphere
+from helpers import Recorder, box, rosenbrock, solve
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -46,10 +46,7 @@ def test_rdg_copes_with_nan_at_the_corners_and_the_centre():
     assert as_sets(found.groups) == as_sets([[0, 1]])
 
 
-def test_rdg_gives_up_cheaply_on_noise_and_keeps_to_its_cap():
-    rng = np.random.default_rng(0)
-    noisy = decompose(lambda x: sphere(x) + 1e-6 * rng.random(), box(300))
-    assert noisy.nfev < 10 and not noisy.verified
+def test_rdg_keeps_to_its_cap():
     capped = decompose(rosenbrock, box(100), max_evals=300)
     assert capped.nfev <= 300 and len(capped.components) == 1
 

@@ -280,3 +280,19 @@ def test_bench_is_the_same_on_workers():
     request, limits = {"dim": 10, "data": None, "instance": 1}, {"max_evals": 2000, "stop_within": None}
     local, remote = (run_bench("cec2010:f1,f2", request, limits, ["de"], 2, None, "csv", n, None, False) for n in "12")
     assert local == remote
+
+
+@pytest.mark.parametrize(("method", "delay"), [("auto", 0), ("auto", 0.003), ("echt-de", 0)])
+def test_every_kind_of_variable_and_a_rounded_output_give_the_same_result(method, delay):
+    def model(p):
+        time.sleep(delay)
+        value = ((p["n"] - 2.2) ** 2).sum() + np.log(p["rate"] / 3e-4) ** 2 + (p["free"] - 70) ** 2 + len(p["kind"])
+        return float(f"{value:.6g}")
+
+    bounds = {"n": ccray.Integer(0, 9, 3), "rate": ccray.Real(1e-9, 1, log=True), "free": (None, None)}
+    bounds["kind"] = ccray.Choice(["steel", "oak", "glass"])
+    limit = NonlinearConstraint(lambda p: p["n"].sum(), 7, np.inf)
+    options = {"method": method, "constraints": limit, "max_evals": 900}
+    assert_same_run(
+        solve(model, bounds, **options), solve(model, bounds, workers=4 if method != "auto" else 2, **options)
+    )

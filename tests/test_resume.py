@@ -9,20 +9,24 @@ import time
 import numba
 import numpy as np
 import pytest
-from helpers import PRESETS, ROOT, Recorder, assert_same_run, box, command, rosenbrock, solve, sphere, wait_for
+from helpers import (
+    PRESETS,
+    ROOT,
+    Recorder,
+    assert_same_run,
+    box,
+    command,
+    rosenbrock,
+    solve,
+    sphere,
+    stop_after,
+    wait_for,
+)
 
 import ccray
 from ccray._storage.folder import RunFolder
 
 LIMIT = {"type": "ineq", "fun": lambda x: 0.5 - x[0] - x[1]}
-
-
-def stop_after(rounds):
-    def callback(result):
-        if result.nit >= rounds:
-            raise StopIteration
-
-    return callback
 
 
 def test_every_preset_survives_being_killed_at_random_moments(tmp_path):

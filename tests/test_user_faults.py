@@ -158,8 +158,9 @@ def test_fixed_variables_arrive_exactly():
     ("options", "message"),
     [
         ({"bounds": [(0, 1), (1, -1)]}, r"bounds\[1\].*swap"),
-        ({"bounds": [(0, np.inf)]}, r"bounds\[0\].*finite"),
-        ({"bounds": [(0, 1), (None, 1)]}, r"bounds\[1\].*finite"),
+        ({"bounds": [(np.inf, np.inf)]}, r"bounds\[0\].*finite"),
+        ({"bounds": [(0, 1), (np.nan, 1)]}, r"bounds\[1\].*Give numbers"),
+        ({"bounds": (np.zeros(3), np.ones(3))}, r"Bounds\(lower, upper\)"),
         ({"bounds": (0, 1)}, "pair per variable"),
         ({"bounds": None}, "bounds is missing"),
         ({"bounds": np.broadcast_to([0, 1], (10**9, 2))}, "at most 1,000,000"),

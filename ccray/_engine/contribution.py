@@ -93,11 +93,8 @@ class ByContribution(Schedule):
     def doubts_groups(self, chosen: list[int]) -> bool:
         if not _offer(self.populations[chosen[0]]).tests_groups:
             return False
-        rates = self._ledger.rate
-        return bool(
-            rates[chosen[0]]
-            > rates[self._ledger.family != self._ledger.family[chosen[0]]].max(initial=0)
-        )
+        rates = np.where(self._ledger.rate < np.inf, self._ledger.rate, 0)
+        return bool(rates[chosen[0]] > rates[self._ledger.family != self._ledger.family[chosen[0]]].max(initial=0))
 
     def choose(self, able: Array) -> Iterable[int]:
         self._able_now = able
@@ -132,9 +129,20 @@ class ByContribution(Schedule):
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
             if _offer(self.populations[k]).tests_groups:
                 ledger.put_off(k)
+                if gained > error:
+                    self._refresh_groups(self.populations[k].indices, outcome.shift)
         ledger.end_trials()
         if ledger.piece.any():
             self._follow_activity(chosen, outcomes, error)
+
+    def _refresh_groups(self, indices: Array, shift: Array) -> None:
+        """Where all variables together have found a gain, the group's own L-BFGS may be stuck on a bad memory."""
+        moved = np.zeros(self._dim, bool)
+        moved[indices] = abs(shift) >= _TUNING.moved_most * abs(shift).max()
+        for k, population in enumerate(self.populations):
+            offer = _offer(population)
+            if offer.quasi_newton and not offer.tests_groups and moved[population.indices].any():
+                population.state, self._ledger.rate[k] = None, np.inf
 
     def _follow_activity(self, chosen: list[int], outcomes: list[Outcome], error: float) -> None:
         """In a chain or grid, gain travels. A piece whose variables others have moved to good effect may

@@ -192,3 +192,15 @@ def parabolas(gate: Gate, x: Array, merit: float, widths: Array) -> Parabolas:
 def slopes_given_bends(offsets: Array, changes: Array, bends: Array) -> Array:
     """One-sided differences, less the bias that the curvature gives them."""
     return changes / offsets - bends * offsets / 2
+
+
+def unit_hessian(gate: Gate, x: Array) -> Array:
+    """The merit's mixed differences over whole steps of integers, for n (n + 1) / 2 evaluations. Its diagonal is 0."""
+    signs = inward(gate, x, np.ones(x.size))
+    steps, [merit] = np.diag(signs), gate.evaluate(x)
+    matrix = np.zeros((x.size, x.size))
+    with np.errstate(invalid="ignore"):
+        singles = gate.evaluate(x + steps) - merit
+        for i in range(1, x.size):
+            matrix[i, :i] = finite(gate.evaluate(x + steps[i] + steps[:i]) - merit - singles[i] - singles[:i])
+    return (matrix + matrix.T) * np.outer(signs, signs)
