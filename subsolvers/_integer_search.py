@@ -2,8 +2,8 @@
 
 A sweep tries every unit move, and combines those that gain. Where none does, the least harmful are tried in pairs,
 which follows a valley or a constraint: one up and another down. If the budget allows, a measured Hessian picks the
-pairs, and adds the Newton step, rounded one variable after another (Babai's nearest plane). Where that fails too, a few variables are thrown
-elsewhere and the others settle round them; the result is kept if it is no worse.
+pairs, and adds the Newton step, rounded one variable after another (Babai's nearest plane). Where that fails too,
+a few variables are thrown elsewhere and the others settle round them; the result is kept if it is no worse.
 """
 
 import contextlib

@@ -49,7 +49,8 @@ class LBFGS(Subsolver):
         self._whole("memory")
 
     def suited_to(self, accuracy: Accuracy, *, unscaled: bool) -> Subsolver:
-        return InexactLBFGS(self.memory) if accuracy.inexact or unscaled else self
+        replaced = (accuracy.inexact or unscaled) and type(self) is LBFGS  # a user's subclass stays as it is
+        return InexactLBFGS(self.memory) if replaced else self
 
     @property
     def capabilities(self) -> Capabilities:

@@ -92,8 +92,10 @@ def test_each_viic_keeps_interacting_pairs_together(search, neighbour, groups):
 
 
 def test_viic_takes_rounding_for_zero_and_keeps_to_its_cap():
-    assert decompose(lambda x: float(np.sum(np.exp(x) * np.arange(999))), box(999, 9), grouping="viic").nfev == 5
-    assert 490 < decompose(lambda x: x.sum() ** 2, box(50), grouping=ccray.VIIC(max_evals=500)).nfev <= 501
+    assert (
+        decompose(lambda x: float(np.sum(np.exp(x) * np.arange(999))), box(999, 9), grouping="viic", noise=0).nfev == 5
+    )
+    assert 490 < decompose(lambda x: x.sum() ** 2, box(50), grouping=ccray.VIIC(max_evals=500), noise=0).nfev <= 501
 
 
 @pytest.mark.parametrize("groups", [2, 3])
@@ -103,7 +105,7 @@ def test_viic_returns_the_arrangement_with_the_least_grpsdiff_that_it_tried(neig
     products, others = rng.normal(size=(2, 13, 13))
     recorder, limit = Recorder(lambda x: x @ products @ x), NonlinearConstraint(lambda x: x @ others @ x, -1, 1)
     viic = ccray.VIIC(groups=groups, neighbour=neighbour, max_evals=200)
-    found = decompose(recorder, box(13, 5), grouping=viic, constraints=limit)
+    found = decompose(recorder, box(13, 5), grouping=viic, constraints=limit, noise=0)
     c1, c2, *probes = recorder.points[1:]
 
     def grpsdiff(masks):

@@ -71,7 +71,7 @@ def test_crossover_takes_its_share_and_at_least_one():
 
 
 def sansde_arrays(rng, dim):
-    gate = SimpleNamespace(lower=-np.ones(dim), upper=np.ones(dim))
+    gate = SimpleNamespace(lower=-np.ones(dim), upper=np.ones(dim), scale=np.full(dim, 2), x=np.zeros(dim))
     return sansde.SaNSDE().start(gate, rng).arrays()
 
 

@@ -97,7 +97,9 @@ def test_merging_is_verified_and_stays_cheap_with_many_groups():
     """Each group alone would remove the whole error, so adding their moves overshoots."""
     recorder = Recorder(lambda x: float((x.sum() - 3) ** 2))
     assert solve(recorder, box(16), method="decc", max_evals=20_000).fun == min(recorder.values) < 1e-8
-    rows = solve(sphere, box(400), method="decc", grouping=ccray.Static(200), max_evals=70_000).history.to_pylist()
+    rows = solve(
+        sphere, box(400), method="decc", grouping=ccray.Static(200), max_evals=70_000, noise=0
+    ).history.to_pylist()
     assert len(rows[1]["groups"]) >= 100 and rows[1]["nfev"] - rows[0]["nfev"] - sum(rows[1]["group_evals"]) < 20
 
 
@@ -196,5 +198,5 @@ def test_turns_are_short_only_where_groups_interact(fun, generations):
         if result.nit == 8:
             raise StopIteration
 
-    result = solve(fun, box(64), method="decc-rag", max_evals=1e6, callback=stop)
+    result = solve(fun, box(64), method="decc-rag", max_evals=1e6, callback=stop, noise=0)
     assert result.history["group_evals"][-1].as_py() == [50 * generations] * 8

@@ -5,6 +5,7 @@ import numpy as np
 from ccray._engine.course import Course, Play
 from ccray._engine.measuring import Findings, Measure, note_findings, note_samples
 from ccray._engine.racing import Assess, Assessment, Average, Unassessed, assessment_evals
+from ccray._engine.seeds import Stream
 from ccray._evaluation import sampling
 from ccray._evaluation.error_estimate import MOST_EVALS
 from ccray._evaluation.turn import Outcome, Turn
@@ -14,7 +15,7 @@ from ccray._numerics.types import Array
 
 def measure_error(run: Course, job: Measure, rows: Rows) -> Play[None]:
     state, before = run.state, run.accuracy
-    outcome = yield from run.take_one(job, min(MOST_EVALS, max(run.remaining // 2, 2)))
+    outcome = yield from run.take_one(job, min(MOST_EVALS, max(run.remaining // 2, 2)), stream=Stream.ACCURACY)
     findings: Findings = outcome.state
     if not findings.accuracy.repeats and len(findings.repeats):
         state.outputs = sampling.centre(findings.repeats)

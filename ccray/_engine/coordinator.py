@@ -116,6 +116,8 @@ class Coordinator(Course):
         if better(*outcome.leader.key, *outcome.start):
             self.move_context(self.free, outcome.leader.part, outcome.leader.outputs)
         self.state.starved = False
+        if not outcome.spent:  # a real variable has only a few values left between its bounds
+            self.state.memo = self.state.memo if self.exhausted else None
 
     def _learn_structure(self, look: Look, rows: Rows) -> Play[None]:
         outcome = yield from self.take_one(look.job, look.evals, look.variables)

@@ -65,6 +65,11 @@ class Course:
         return self.remaining - int(np.clip(TUNING.noise.last_share * self.budget, *TUNING.noise.last_evals))
 
     @property
+    def round(self) -> int:
+        """The number that seeds this round. Measurements of the error do not count."""
+        return len(self.state.history) - self.state.measured.count
+
+    @property
     def exhausted(self) -> bool:
         """Whether every point has been evaluated."""
         return self.accuracy.repeats and self.state.memo is not None and len(self.state.memo.hashes) >= self._points
@@ -123,11 +128,13 @@ class Course:
         aimed = [turn if turn.job.capabilities.members else turn._replace(target=target) for turn in turns]
         return (yield Step(aimed, context))
 
-    def take_one(self, job: Job, evals: int, indices: Array | None = None) -> Play[Outcome]:
+    def take_one(
+        self, job: Job, evals: int, indices: Array | None = None, stream: Stream | None = None
+    ) -> Play[Outcome]:
         """A round of a single job, counted at once."""
         indices = self.free if indices is None else indices
-        evals, seed = min(evals, max(self.available, 1)), (self.seed, int(Stream.ONE_OFF), len(self.state.history))
-        turn = Turn(job, None, indices, evals, evals, seed)
+        evals, number = min(evals, max(self.available, 1)), len(self.state.history) if stream else self.round
+        turn = Turn(job, None, indices, evals, evals, (self.seed, int(stream or Stream.ONE_OFF), number))
         [outcome] = yield from self.take([turn], self.context())
         self.count([(turn, outcome)])
         return outcome

@@ -37,7 +37,7 @@ def evolve(run: Course, available: int) -> Play[Turns]:
         population.state, population.inherited = outcome.state, None
         undisturbed = improved in ([], [k])
         population.seen = state.revision if undisturbed else -1
-    schedule.learn(list(plan), outcomes, merit, context, generator(run.seed, Stream.REGROUPING, len(state.history)))
+    schedule.learn(list(plan), outcomes, merit, context, generator(run.seed, Stream.REGROUPING, run.round))
     if state.learned and schedule.doubts_groups(list(plan)):
         state.learned = in_doubt(state.learned)
     spent = [outcome.spent for outcome in outcomes]

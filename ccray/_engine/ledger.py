@@ -121,8 +121,8 @@ class Ledger:
         self.spent[k] += evals
 
     def put_off(self, k: int) -> None:
-        """The population is not revisited until the run has had twice as many rounds."""
-        self.last[k] = 2 * self.round
+        """The population is not revisited until the run has had several times as many rounds."""
+        self.last[k] = _TUNING.put_off * self.round
 
     def end_trials(self) -> None:
         """Once first turns have had their budget, optional ones wait to be revisited."""

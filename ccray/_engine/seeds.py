@@ -11,6 +11,7 @@ class Stream(enum.IntEnum):
     ONE_OFF = 2  # one for each round
     REGROUPING = 3  # likewise
     GROUPING = 4
+    ACCURACY = 5  # one for each measurement, which therefore changes no other draw
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

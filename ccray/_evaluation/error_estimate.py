@@ -108,7 +108,7 @@ class Ladder:
             line = self.line(rung)
         while line:
             level, error = float(line.level[output]), float(line.residual[output])
-            resolution = _resolution(line.values[:, output])
+            resolution = resolution_of(line.values[:, output])
             gap = resolution * level
             # Just above a flat line, a residual beyond the gap between values is likely the function's own bend.
             if resolution and (error <= gap or (rounded and not self._steady(output, rung + 1))):
@@ -135,7 +135,7 @@ class Ladder:
         return Reading(float(line.residual[output]), float(line.level[output]), 0.0, rung, grainy=True)
 
 
-def _resolution(values: Array) -> float:
+def resolution_of(values: Array) -> float:
     """The largest relative gap between neighbours, if the values are float32 or have few digits; otherwise 0."""
     for digits in range(1, _MOST_DIGITS + 1):
         if all(float(f"{value:.{digits}g}") == value for value in values):
@@ -164,7 +164,7 @@ def find_grid(gate: Any, rng: np.random.Generator) -> Grid | None:
 
 def is_short(value: float) -> bool:
     """Whether a value has so few digits that it may have been rounded."""
-    return _resolution(np.array([value])) > 0
+    return resolution_of(np.array([value])) > 0
 
 
 def beyond_float64(errors: Array, levels: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ccray._evaluation.error_estimate import Ladder, with_readings
+from ccray._evaluation.error_estimate import Ladder, resolution_of, with_readings
 from ccray._grouping.protocol import rounding_bound
 from ccray._numerics.types import Array
 
@@ -49,6 +49,7 @@ class Differences:
         # A linear constraint adds no interaction, so only the other outputs are looked at.
         self._columns = np.flatnonzero([True, *~gate.rows.linear])
         self._rows = max(1, _BATCH_NUMBERS // (gate.x.size + gate.outputs.size))
+        self.inexact = gate.accuracy.inexact
         self.usable = self._choose_points(rng)
 
     def _choose_points(self, rng: np.random.Generator) -> bool:
@@ -92,7 +93,11 @@ class Differences:
             readings = {output: ladder.read(output, 0, sceptical=False) for output in self._columns.tolist()}
             accuracy = with_readings(accuracy, {k: r for k, r in readings.items() if r and r.error}, gate.outputs.size)
         zeros = np.zeros(gate.outputs.size)
-        relative = np.maximum(_ERRORS * (zeros + accuracy.relative), (zeros + accuracy.resolution) / 2)
+        resolution = zeros + accuracy.resolution
+        if not (accuracy.inexact or gate.grain.any()):  # rounding so coarse that no line showed it, or none was tried
+            resolution[0] = resolution_of(values[:, 0]) if values[:, 0].any() else 0.0
+        self.inexact = bool(accuracy.inexact or resolution[0])
+        relative = np.maximum(_ERRORS * (zeros + accuracy.relative), resolution / 2)
         self._relative = np.maximum(rounding_bound(gate.dim), relative[self._columns])
         self._absolute = _ERRORS * np.maximum(zeros + accuracy.absolute, gate.accuracy.absolute)[self._columns]
         if accuracy.inexact:

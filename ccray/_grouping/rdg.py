@@ -43,9 +43,10 @@ class RDG(Grouping):
         return allowed if dim > 1 and allowed >= 2 * dim + 34 else 0
 
     def learn(self, gate: Any, rng: np.random.Generator) -> Structure:
-        everything, inexact = np.arange(gate.x.size), gate.accuracy.inexact
+        everything = np.arange(gate.x.size)
         try:
             differences = Differences(gate, rng, gate.x, np.ones(gate.x.size, bool))
+            inexact = differences.inexact
             if not differences.usable or (inexact and _is_hopeless(differences, rng)):
                 return self.split(gate.indices, rng)
             clarity, signal = differences.screen(everything)

@@ -14,6 +14,7 @@ from ccray._model.named import Slot, flat_point, parse_named
 from ccray._numerics.types import Array
 
 _LARGEST_INTEGER = 2.0**51  # beyond it a float cannot tell a whole number from its halves
+_LARGEST_START = 1e28  # of an unbounded variable, which is taken to have run away at 1e30
 _MANY_DECADES = 1e6  # from low to high: a linear scale then all but hides the lower half of them
 
 
@@ -62,6 +63,11 @@ class Variables:
                 f"{self.name(i, 'x0')} is {x[i]}, outside its bounds ({self.lower[i]}, {self.upper[i]}). "
                 "Move it or widen them."
             )
+        unbounded = np.isinf(self.lower) | np.isinf(self.upper)
+        if (
+            i := first_true(unbounded & (abs(x) > np.where(self.integer, _LARGEST_INTEGER / 4, _LARGEST_START)))
+        ) is not None:
+            raise InputError(f"{self.name(i, 'x0')} is {x[i]:g}, too large to start from without bounds. Give it some.")
         if (i := first_true(self.integer & (x != np.floor(x)))) is not None:
             raise InputError(f"{self.name(i, 'x0')} is {x[i]}, but that variable is an integer. Round it.")
         return x
