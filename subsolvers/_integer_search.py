@@ -23,10 +23,8 @@ _CAPABILITIES = Capabilities(reals=False, choices=True)
 _LONGEST_KICK = 5  # variables: after more, settling is as good as a restart
 _PAIRS_EACH = 2  # pairs tried for each unit move, so that they cost about as much as sweeps do
 _MOST_MODELLED = 200  # variables in a Hessian
-_MODEL_SHARE, _MODEL_WAIT = (
-    0.05,
-    4,
-)  # it takes at most this of the budget, and is renewed when the run is this much older
+_MODEL_SHARE = 0.05  # of the budget: the most that a Hessian may take
+_MODEL_WAIT = 4  # it is renewed when the run is this many times as old
 _DAMPINGS = (0.0, 1e-4, 1e-3, 1e-2, 1e-1)  # of the diagonal, for where the merit is not quite quadratic
 _PAIR_BIAS = 3  # the power that draws the pairs towards the least harmful moves
 
@@ -62,7 +60,7 @@ class IntegerSearch(Subsolver):
             state.x, state.settled = gate.x.copy(), False
         if state.stuck and gate.left > _hessian_cost(gate.x.size):
             state.mixed, state.measured_at = unit_hessian(gate, gate.x), gate.progress
-            state.x, state.settled = gate.x.copy(), False
+            state.x, state.settled = gate.leader()[0], False  # one of the probes may be the best point now
         x, merit, held = state.x, gate.evaluate(state.x)[0], np.zeros(gate.x.size, bool)
         while gate.open:
             if state.settled:

@@ -65,7 +65,8 @@ def test_rosenbrock_in_float32(method):
 
 
 def test_rounded_inputs_are_solved_to_their_grain():
-    assert abs(solve(lambda x: dense(x.round(4)), box(30), max_evals=6000).x - SHIFT[:30]).max() < 5e-4
+    found = solve(lambda x: dense(x.round(4)), box(30), max_evals=6000).x
+    assert dense(found.round(4)) < dense(SHIFT[:30] + 1e-4)  # as good as being one grain off in each
 
 
 @pytest.mark.parametrize(
