@@ -207,7 +207,7 @@ def test_the_time_limit_holds_while_every_worker_hangs(tmp_path):
         return sphere(x)
 
     began = time.monotonic()
-    result = solve(hangs_soon, box(3), workers=2, max_time=20)
+    result = solve(hangs_soon, box(3), workers=2, max_time=20, noise=0)
     assert 20 <= time.monotonic() - began < 30 and (tmp_path / "hung").exists()
     assert "time limit" in result.message and result.nfev == 1
 

@@ -95,7 +95,7 @@ def test_a_signal_inside_a_compiled_loop_stops_the_command_and_it_resumes(number
         wait_for(
             lambda: (
                 (tmp_path / "run/result.json").exists()
-                and json.loads((tmp_path / "run/result.json").read_text())["nit"]
+                and json.loads((tmp_path / "run/result.json").read_text())["nit"] == 2  # the start, and its error
             )
         )
         time.sleep(1)
@@ -104,7 +104,7 @@ def test_a_signal_inside_a_compiled_loop_stops_the_command_and_it_resumes(number
     finally:
         process.kill()
     stopped = ccray.load(tmp_path / "run")
-    assert "interrupted" in stopped.message and stopped.nit == 1  # well inside the first round of 2000 evaluations
+    assert "interrupted" in stopped.message and stopped.nit == 2  # well inside a round of 2000 evaluations
     resumed = command("resume", tmp_path / "run", "--max-evals", stopped.nfev + 20, "--workers", 1, "--json")
     assert json.loads(resumed.stdout)["nfev"] == stopped.nfev + 20
     assert json.loads(resumed.stdout)["fun"] <= stopped.fun

@@ -279,3 +279,9 @@ def test_unclear_bounds_files_are_refused(text, message, tmp_path):
     (tmp_path / "b.csv").write_text(text)
     with pytest.raises(ccray.InputError, match=message):
         variable_files.read_bounds(tmp_path / "b.csv")
+
+
+def test_a_name_in_an_unknown_encoding_is_not_garbled_silently(tmp_path, caplog):
+    (tmp_path / "b.csv").write_bytes("name,low,high\nlänge,0,2\n".encode("cp1252"))
+    assert variable_files.read_bounds(tmp_path / "b.csv").bounds.tolist() == [[0, 2]]
+    assert "Save the file as UTF-8" in caplog.text

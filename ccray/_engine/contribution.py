@@ -118,8 +118,9 @@ class ByContribution(Schedule):
         claimed, real = sum(map(gain, outcomes)), outcomes[0].start[1] - merit
         kept = min(1.0, real / claimed) if claimed > 0 and real > 0 and context.accuracy.repeats else 1.0
         for k, outcome in zip(chosen, outcomes, strict=True):
-            report, gained = outcome.report, gain(outcome) * kept * _offer(self.populations[k]).weight
-            if _offer(self.populations[k]).by_result and context.best:
+            report, offer = outcome.report, _offer(self.populations[k])
+            gained = gain(outcome) * kept * offer.weight_for(context.accuracy)
+            if offer.by_result and context.best:
                 gained = _gain_in_result(context.best.key, outcome.best.key)
             if ledger.explorer[k]:
                 ledger.promise[k] = report.promise if report.promise > error else 0
@@ -127,7 +128,7 @@ class ByContribution(Schedule):
             elif not context.accuracy.repeats:  # when no gain shows, it shares the budget with the explorers
                 ledger.promise[k] = max(ledger.promise.max(), error) if report.averaging else 0
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
-            if _offer(self.populations[k]).tests_groups:
+            if offer.tests_groups:
                 ledger.put_off(k)
                 if gained > error:
                     self._refresh_groups(self.populations[k].indices, outcome.shift)

@@ -10,6 +10,7 @@ from ccray._engine.explorer import Explorer
 from ccray._engine.scout import Scout
 from ccray._engine.tuning import TUNING
 from ccray._grouping.structure import LARGE, Structure, chunks
+from ccray._model.accuracy import Accuracy
 from ccray._model.space import Space
 from ccray._numerics.types import Array
 from ccray.subsolvers._exchanges import Exchanges
@@ -46,6 +47,10 @@ class Offer:
     tests_groups: bool = False  # it spans groups that were found independent, and is tried ever more seldom
     by_result: bool = False  # it ranks by feasibility, and is judged by the run's best point, not by the merit
     scouts: bool = False  # it has a fixed share of the budget
+
+    def weight_for(self, accuracy: Accuracy) -> float:
+        bursts = self.quasi_newton and not self.tests_groups and accuracy.inexact and accuracy.repeats
+        return self.weight * (_TUNING.inexact_gradient_weight if bursts else 1)
 
 
 def _fixed(subsolver: Subsolver) -> Maker:

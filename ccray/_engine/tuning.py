@@ -36,6 +36,7 @@ class ScheduleTuning(NamedTuple):
 
 class PortfolioTuning(NamedTuple):
     refiner_weight: float = 2.0  # a local CMA-ES also learns a shape that makes its later turns pay more
+    inexact_gradient_weight: float = 10  # its gains come in bursts, after lean turns in which it gathers curvature
     chunk_weight: float = 0.2  # a chunk of a dense group takes easy gains that the whole would get in passing
     whole_weight: float = 0.02  # over truly independent groups, L-BFGS gains as fast at first, but converges far later
     learning_evals: int = 30  # per variable; on less, CMA-ES over a large group cannot learn enough to pay

@@ -1,6 +1,7 @@
 """The files that `--x0` and `--bounds` name."""
 
 import dataclasses
+import logging
 import math
 from pathlib import Path
 from typing import NamedTuple
@@ -124,6 +125,9 @@ def _read_headed(
     if types and not any(_IS_INTEGER.get(cell.lower()) is not None for _, cell in types if cell):
         types = None  # some other sense of the word, such as "length" or "angle"
     names = [cell for _, cell in column(_NAME_WORDS) or []]
+    if garbled := [name for name in names if "\N{REPLACEMENT CHARACTER}" in name]:
+        hint = "ccray: %s has a name, %s, in an unknown encoding. Save the file as UTF-8 to keep its letters."
+        logging.getLogger("ccray").warning(hint, table.path, brief(garbled[0]))
     return BoundsFile(
         np.array(bounds),
         _flags(table, types, _IS_INTEGER, "real or integer") if types else None,
