@@ -126,10 +126,16 @@ def test_groups_are_found_exactly_from_six_digits(name, seed):
     assert found.verified or name == "cec2010:f9"  # its separable weights span all six digits
 
 
+def test_links_as_weak_as_the_error_are_not_called_absent():
+    chain = ccray.decompose(ccray.problems.get("cec2010:f20@6-digits-out", 600), seed=1, workers=1)
+    assert len(chain.components) > 1 and not chain.verified
+
+
 def test_what_the_error_hides_is_not_called_verified():
-    for model in (noisy(dense, 1e3), lambda x: round(dense(x), -4)):
+    # The noise is hopeless at a glance. The rounding lets a few effects through, and gets one pass.
+    for model, most in (noisy(dense, 1e3), 200), (lambda x: round(dense(x), -4), 700):
         found = ccray.decompose(model, box(300), seed=1, workers=1)
-        assert not found.verified and not found.separable.size and found.nfev < 200
+        assert not found.verified and not found.separable.size and found.nfev < most
     assert "the groups are a guess" in solve(noisy(dense, 100), box(20)).message
 
 

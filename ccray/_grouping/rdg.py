@@ -23,6 +23,7 @@ _INEXACT_FAINT = 10  # likewise, where the model has too few digits for any to b
 _VISIBLE = 3  # times the error: a variable with less effect of its own cannot show that it is separable
 _HIDDEN_SHARE = 0.2  # of the variables: more than have so little effect by chance
 _SAMPLE = 12  # variables that are screened first, to see whether the error leaves anything to learn
+_FURTHER_LOOKS = 2  # the first finds links that were weak by chance, and the second confirms that those were all
 _MOST_SEEDS = 32
 
 
@@ -60,18 +61,17 @@ class RDG(Grouping):
             with contextlib.suppress(OutOfEvaluations):
                 more, signal[faint] = _look_again(gate, rng, faint)
                 links += more
-        if inexact and complete:
-            with contextlib.suppress(OutOfEvaluations):
-                links += _missed_links(gate, rng, links)
+        confirmed = _add_missed_links(gate, rng, links) if inexact and complete else True
         # An exact model may well ignore some variables, but one that seems to ignore all has told nothing.
         hidden = _unlinked_share(links, signal < _VISIBLE)
-        verified = hidden <= _HIDDEN_SHARE or not inexact
+        visible = hidden <= _HIDDEN_SHARE or not inexact
         # Unlike rounding, noise does not lift as the clear groups are solved.
-        if hidden == 1 or not (verified or gate.accuracy.repeats):
+        if hidden == 1 or not (visible or gate.accuracy.repeats):
             return self.split(gate.indices, rng)
         structure = from_links([gate.indices[link] for link in links], gate.indices, gate.dim)
+        confirmed |= any(component.size == everything.size for component in structure.components)
         faint, level = _faint(links, clarity, least), float(abs(differences.at_b[0]))
-        return structure._replace(faint=gate.indices[faint], level=level, verified=verified)
+        return structure._replace(faint=gate.indices[faint], level=level, verified=visible and confirmed)
 
 
 def _is_hopeless(differences: Differences, rng: np.random.Generator) -> bool:
@@ -88,6 +88,16 @@ def _look_again(gate: Any, rng: np.random.Generator, faint: Array) -> tuple[list
     clarity, signal = again.screen(np.flatnonzero(faint))
     links, complete = _Explorer(again, clarity > 1).find_links()
     return links if complete else [], signal[faint]
+
+
+def _add_missed_links(gate: Any, rng: np.random.Generator, links: list[Array]) -> bool:
+    """True if a further look finds no more. If each one does, interactions are about as large as the error."""
+    with contextlib.suppress(OutOfEvaluations):
+        for _ in range(_FURTHER_LOOKS):
+            if not (missed := _missed_links(gate, rng, links)):
+                return True
+            links += missed
+    return False
 
 
 def _missed_links(gate: Any, rng: np.random.Generator, links: list[Array]) -> list[Array]:
