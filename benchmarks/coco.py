@@ -1,6 +1,7 @@
 """The share of COCO's 51 targets, from 1e2 to 1e-8, that a solver reaches on a suite. Needs the `peers` extra.
 
-As in COCO's own plots, a target counts once any evaluated point is truly that close to the optimum.
+As in COCO's own plots, a target counts once any evaluated point is truly that close to the optimum. Under
+constraints there are 41 targets, down to 1e-6, the violation is added to the error, and a point costs two evaluations.
 """
 
 import argparse
@@ -13,6 +14,7 @@ from typing import Any
 import cocoex
 import numpy as np
 from integer_peers import PEERS, Counted
+from scipy import optimize
 from stored import Stored
 from threadpoolctl import threadpool_limits
 
@@ -23,7 +25,37 @@ TARGETS = np.logspace(2, -8, 51)
 
 def auto(problem: Any, budget: int, seed: int) -> None:
     bounds = np.column_stack([problem.lower_bounds, problem.upper_bounds])
-    ccray.minimize(problem, bounds, max_evals=budget, seed=seed, workers=1, integrality=integers(problem))
+    given: dict[str, Any] = {"max_evals": budget, "integrality": integers(problem)}
+    if problem.number_of_constraints:
+        constraint = optimize.NonlinearConstraint(problem.constraint, -np.inf, 0)
+        given = {"max_evals": budget // 2, "constraints": constraint, "x0": problem.initial_solution}
+    ccray.minimize(problem, bounds, seed=seed, workers=1, **given)
+
+
+def by_scipy(method: str, problem: Any, budget: int, seed: int) -> None:
+    """Started again from random points until the budget is spent."""
+    bounds, rng = optimize.Bounds(problem.lower_bounds, problem.upper_bounds), np.random.default_rng(seed)
+    constraints = (
+        [optimize.NonlinearConstraint(problem.constraint, -np.inf, 0)] if problem.number_of_constraints else []
+    )
+    options = {"ftol": 0, "gtol": 0, "maxfun": budget} if method == "L-BFGS-B" else {"ftol": 1e-14}
+
+    def fun(x: np.ndarray) -> float:
+        if problem.evaluations + problem.evaluations_constraints >= budget:
+            raise EOFError
+        return problem(x)
+
+    x0, given = problem.initial_solution, {"bounds": bounds, "constraints": constraints}
+    with contextlib.suppress(EOFError):
+        while True:
+            optimize.minimize(fun, x0, method=method, options={"maxiter": budget, **options}, **given)
+            x0 = rng.uniform(bounds.lb, bounds.ub)
+
+
+def diagonal_cma(problem: Any, budget: int, seed: int) -> None:
+    bounds = np.column_stack([problem.lower_bounds, problem.upper_bounds])
+    given = {"method": "cma-es", "subsolver": ccray.CMAES(sigma=0.2, full_up_to=0), "x0": problem.initial_solution}
+    ccray.minimize(problem, bounds, max_evals=budget, seed=seed, workers=1, **given)
 
 
 def integers(problem: Any) -> np.ndarray:
@@ -35,7 +67,8 @@ def peer(name: str, problem: Any, budget: int, seed: int) -> None:
     PEERS[name](model, problem.lower_bounds, problem.upper_bounds, integers(problem), seed)
 
 
-SOLVERS = {"auto": auto, **{name: functools.partial(peer, name) for name in PEERS}}
+SOLVERS = {"auto": auto, "diagonal": diagonal_cma, **{name: functools.partial(peer, name) for name in PEERS}}
+SOLVERS |= {method: functools.partial(by_scipy, method) for method in ("SLSQP", "L-BFGS-B")}
 
 
 def least_error(solver: str, suite: str, dim: int, function: int, instance: int, budget: int, seed: int) -> float:
@@ -45,8 +78,8 @@ def least_error(solver: str, suite: str, dim: int, function: int, instance: int,
         problem = problems[function - 1].observe_with(cocoex.Observer("bbob", "result_folder:run"))
         SOLVERS[solver](problem, budget, seed)
         problem.free()
-        rows = np.loadtxt(next(Path(folder).rglob("*.dat")), comments="%", usecols=(0, 2), ndmin=2)
-    return float(rows[rows[:, 0] <= budget, 1].min())
+        rows = np.loadtxt(next(Path(folder).rglob("*.dat")), comments="%", usecols=(0, 1, 2), ndmin=2)
+    return float(rows[rows[:, 0] + rows[:, 1] <= budget, 2].min())
 
 
 def main() -> None:
@@ -69,7 +102,7 @@ def main() -> None:
             case = given.solver, given.suite, given.dim, function, instance, given.evals * given.dim
             seed = given.first_seed + instance - 1
             errors.append(store.get(repr((*case, seed)), least_error, *case, seed))
-        shares.append(np.mean(np.array(errors)[:, None] <= TARGETS))
+        shares.append(np.mean(np.array(errors)[:, None] <= (TARGETS[:41] if "constrained" in given.suite else TARGETS)))
         print(f"f{function:<3} {shares[-1]:.2f}", *(f"{error:9.2g}" for error in errors), flush=True)
     print(f"{given.solver} reaches {np.mean(shares):.3f} of the targets")
 

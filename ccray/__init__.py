@@ -15,6 +15,7 @@ if not _os.path.isdir(_os.path.join(__path__[0], "subsolvers")):
 
 _HOMES = {
     "minimize": "_api.minimize",
+    "least_squares": "_api.least_squares",
     "decompose": "_api.decompose",
     "scipy_method": "_api.scipy_method",
     "load": "_api.load",
@@ -45,6 +46,7 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
     from ccray import problems as problems
     from ccray import subsolvers as subsolvers
     from ccray._api.decompose import decompose as decompose
+    from ccray._api.least_squares import least_squares as least_squares
     from ccray._api.load import load as load
     from ccray._api.minimize import minimize as minimize
     from ccray._api.scipy_method import scipy_method as scipy_method

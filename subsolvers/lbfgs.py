@@ -19,6 +19,7 @@ from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel
 from ccray._numerics.types import Array
 from ccray._numerics.vectors import add_scaled, clip, copy, dot
+from ccray.subsolvers._given_lbfgs import GivenLBFGS
 from ccray.subsolvers._inexact_lbfgs import InexactLBFGS
 from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._quasi_newton import SHORT_MARGIN, SHORT_MEMORY, held, memory_for
@@ -26,7 +27,7 @@ from ccray.subsolvers._state import scalars
 
 _CENTRAL_SPELL = 30  # iterations on central differences after forward ones have failed
 _WIDENINGS = (1.0, 100.0, 0.01, 1e4)  # tried in turn when even central differences give no descent
-_CAPABILITIES = Capabilities(integers=False)
+_CAPABILITIES = Capabilities(integers=False, uses_jac=True)
 
 
 @versioned("l-bfgs", 1)
@@ -48,9 +49,12 @@ class LBFGS(Subsolver):
     def __post_init__(self) -> None:
         self._whole("memory")
 
-    def suited_to(self, accuracy: Accuracy, *, unscaled: bool) -> Subsolver:
-        replaced = (accuracy.inexact or unscaled) and type(self) is LBFGS  # a user's subclass stays as it is
-        return InexactLBFGS(self.memory) if replaced else self
+    def suited_to(self, accuracy: Accuracy, *, unscaled: bool, gradients: bool) -> Subsolver:
+        if type(self) is not LBFGS:  # a user's subclass stays as it is
+            return self
+        if gradients and accuracy.repeats:
+            return GivenLBFGS(self.memory)
+        return InexactLBFGS(self.memory) if accuracy.inexact or unscaled else self
 
     @property
     def capabilities(self) -> Capabilities:

@@ -18,11 +18,12 @@ from ccray._api.progress import Progress
 from ccray._api.request import make_seed
 from ccray._api.result import Result
 from ccray._api.signals import orderly_stops
-from ccray._api.summary import final_result, intermediate_result
+from ccray._api.summary import final_result, intermediate_result, jac_warning
 from ccray._backends.protocol import Backend
 from ccray._engine.coordinator import Coordinator
 from ccray._engine.engine import Engine
 from ccray._engine.method import Method
+from ccray._engine.record import Phase
 from ccray._engine.state import first_state
 from ccray._engine.stopping import Status, reason_to_stop
 from ccray._evaluation.setup import Setup
@@ -123,6 +124,12 @@ class Driver:
             rounds, tasks = len(history), engine.issue()
             for task, outcome in zip(tasks, backend.run(tasks), strict=True):
                 engine.commit(task.number, outcome)
+            if (
+                len(history) > rounds
+                and history[-1].phase == Phase.JAC_CHECK
+                and (text := jac_warning(self.coordinator))
+            ):
+                _log.warning("ccray: %s", text)
             if callback and len(history) > rounds and (asked := self._call_back(callback)):
                 return asked
             self._pulse()

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccray._api.result import Result
 from ccray._model.named import Slot
-from ccray._storage.folder import BEST, GROUPS, HISTORY, PARAMS, RESULT, as_path, read_json, read_table
+from ccray._storage.folder import BEST, GROUPS, HISTORY, PARAMS, RESIDUALS, RESULT, as_path, read_json, read_table
 from ccray._storage.params import slots_from
 
 
@@ -18,6 +18,9 @@ def load(folder: str | os.PathLike[str]) -> Result:
     del result.format
     result.noise = float(result.get("noise", "nan"))  # the first release did not measure it
     result.update(fun=float(result.fun), maxcv=float(result.maxcv), history=read_table(path / HISTORY))
+    result.setdefault("njev", 0)
+    if (path / RESIDUALS).exists():
+        result.residuals = read_table(path / RESIDUALS)["residuals"].to_numpy().copy()
     best = read_table(path / BEST)
     result.update(x=best["x"].to_numpy().copy(), separable=np.flatnonzero(best["separable"].to_numpy()))
     result.groups = [np.array(group) for group in read_table(path / GROUPS)["variables"].to_pylist()]

@@ -25,7 +25,7 @@ from ccray._grouping.protocol import Grouping
 from ccray._model.constraints import Constraints
 from ccray._model.errors import InputError, brief, number_in, whole_number
 from ccray._model.inputs import Bounds, IndexLists
-from ccray._model.problem import Problem
+from ccray._model.problem import Problem, with_jac
 from ccray._storage.folder import RunFolder, as_path
 from ccray.subsolvers import Subsolver
 
@@ -57,6 +57,7 @@ def minimize(
     integrality: ArrayLike | None = None,
     log_scale: ArrayLike | None = None,
     noise: float | Literal["auto"] = "auto",
+    jac: Callable[..., Any] | bool | None = None,
 ) -> Result:
     """Minimises a black-box function, and returns a scipy `OptimizeResult`.
 
@@ -88,9 +89,10 @@ def minimize(
         log_scale: True for each variable that is searched by decades. Its bounds must be positive.
         noise: The standard deviation of the objective's error in one evaluation. "auto" measures it, and 0
             promises exact values.
+        jac: `jac(x, *args)` gives the gradient; or True, if `fun` returns (value, gradient).
     """
     deadline = time.monotonic() + (seconds("max_time", max_time) or math.inf)
-    problem = make_problem(fun, bounds, args, constraints, batch, x0, integrality, log_scale)
+    problem = with_jac(make_problem(fun, bounds, args, constraints, batch, x0, integrality, log_scale), jac)
     plan = Plan(
         setup=make_setup(problem, eq_tol, on_error, eval_timeout, noise),
         method=resolve_method(method, grouping, subsolver, problem),

@@ -27,6 +27,7 @@ class Result(IntermediateResult):
     success: bool
     status: int
     message: str
+    njev: int
     noise: float
     nfail: int
     first_failure: str | None
@@ -37,6 +38,12 @@ class Result(IntermediateResult):
     seed: int
     problem: str
     method: str
+
+
+class Fit(Result):
+    """What `least_squares` returns."""
+
+    residuals: NDArray[np.float64]
 
 
 class Decomposition(OptimizeResult):

@@ -13,7 +13,7 @@ from ccray._model.errors import unknown
 from ccray._model.inputs import Bounds
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "maxfun": "max_evals", "disp": "progress"}
-_UNUSED = ("jac", "hess", "hessp", "tol")
+_UNUSED = ("hess", "hessp", "tol")
 
 
 def scipy_method(
@@ -27,10 +27,12 @@ def scipy_method(
 ) -> Result:
     """`scipy.optimize.minimize(fun, x0, method=ccray.scipy_method, bounds=..., options={...})`.
 
-    `options` are keywords of `ccray.minimize`, or scipy's `maxfev` and `disp`. Derivatives and `tol` are not
+    `options` are keywords of `ccray.minimize`, or scipy's `maxfev` and `disp`. Hessians and `tol` are not
     used. The callback takes either `intermediate_result` or the best point.
     """
     options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if name not in _UNUSED}
+    if type(fun).__name__ == "MemoizeJac":  # scipy's wrapper for jac=True, which would count each call twice
+        fun, options["jac"] = vars(fun)["fun"], True
     known = [*inspect.signature(minimize).parameters][4:]
     if strangers := options.keys() - known:
         raise unknown("option", strangers.pop(), [*known, *_SCIPY_NAMES])

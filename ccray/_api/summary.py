@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ccray._api.result import IntermediateResult, Result
+from ccray._api.result import Fit, IntermediateResult, Result
 from ccray._engine.coordinator import Coordinator
 from ccray._engine.record import HistoryRow, Record
 from ccray._engine.state import RunState
@@ -37,7 +37,7 @@ def intermediate_result(coordinator: Coordinator) -> IntermediateResult:
         x=x,
         params=problem.variables.params(x),
         fun=record.fun,
-        nfev=record.nfev,
+        nfev=record.nfev - record.njev,
         nit=len(state.history),
         maxcv=record.maxcv(coordinator.rows),
     )
@@ -57,13 +57,18 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
             (f"The objective falls for ever as {name} goes to infinity, so it has no minimum. Bound that variable."),
         )
     ended = status in _ORDERLY_ENDS
-    return Result(
+    kind, count = Result, coordinator.rows.residuals if coordinator.rows else 0
+    if coordinator.setup.problem.residuals:
+        kind, more["residuals"] = Fit, record.outputs[1 : 1 + count].copy()
+    return kind(
         intermediate_result(coordinator),
         success=ended and flaw is None,
         status=int(flaw if ended and flaw else status),
         message=message
         + ("" if flaw == Status.NO_FINITE_VALUE else _error_note(coordinator, status, noise))
-        + _failures(record),
+        + _failures(record)
+        + (f" {warning}" if (warning := jac_warning(coordinator)) else ""),
+        njev=record.njev,
         noise=noise,
         nfail=record.nans,
         first_failure=record.first_failure,
@@ -126,6 +131,20 @@ def _error_note(coordinator: Coordinator, status: Status, noise: float) -> str:
     if state.learned and not state.learned.structure.verified:
         text += " The error hid which variables interact, so the groups are a guess."
     return text
+
+
+def jac_warning(coordinator: Coordinator) -> str | None:
+    check, rows = coordinator.state.jac_check, coordinator.rows
+    if check is None or check.output is None or rows is None:
+        return None
+    if check.output > rows.residuals:
+        name = f"The jac of {rows.name(check.output - 1)}"
+    else:
+        name = f"jac, for residual {check.output - 1}," if check.output else "jac"
+    return (
+        f"{name} looks wrong: along a test line it gives the slope {check.claimed:.6g}, but differences give "
+        f"{check.measured:.6g}. So no jac is used, which costs more evaluations."
+    )
 
 
 def _failures(record: Record) -> str:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ccray._evaluation.gate import Gate
-from ccray._evaluation.interpreted import Failures, Halted, Interpreted
+from ccray._evaluation.interpreted import Failures, Halted, as_a_whole
 from ccray._evaluation.ranking import WORST, result_key
 from ccray._evaluation.sandbox import Sandbox
 from ccray._evaluation.setup import Setup
@@ -38,8 +38,7 @@ class LocalBackend:
         if self._gate is None:
             problem, rows, source = self._setup.problem, self._setup.rows(sizes), None
             if self._sandbox:
-                others = range(problem.joint_count, len(sizes))
-                source = Interpreted(problem, rows, objective=True, constraints=others, elsewhere=self._sandbox.blocks)
+                source = as_a_whole(problem, rows, self._sandbox)
             self._gate = Gate(problem, rows, skip_errors=self._setup.skip_errors, watch=self._watch, source=source)
         return self._gate
 
@@ -48,7 +47,8 @@ class LocalBackend:
         x, failures, began = context.x, Failures(self._setup.skip_errors), jit.working_clock()
         sizes, found = None, Found(WORST, x, np.full(1, np.nan))
         try:
-            if blocks := self._blocks_at(self._setup.problem.space.decode(x, context.starts), failures):
+            blocks = self._blocks_at(self._setup.problem.space.decode(x, context.starts), failures)
+            if blocks and all(block is not None for block in blocks):
                 sizes, outputs = [block.size for block in blocks[1:]], np.concatenate([block[0] for block in blocks])
                 found = Found(result_key(outputs, self._setup.rows(sizes).limits()), x, outputs)
         except (Halted, KeyboardInterrupt) as reason:

@@ -9,6 +9,7 @@ from ccray._engine.ledger import Ledger
 from ccray._engine.method import Method
 from ccray._engine.portfolio import FirstTurn, Offer
 from ccray._engine.schedule import Population, Schedule, ScheduleState, gain, least_gain
+from ccray._engine.traits import Traits
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.ranking import Key
 from ccray._evaluation.turn import Context, Outcome
@@ -35,13 +36,13 @@ class ByContribution(Schedule):
         assert self.state.ledger
         return self.state.ledger
 
-    def adopt(self, structure: Structure, constrained: bool, budget: int) -> None:
+    def adopt(self, structure: Structure, traits: Traits, budget: int) -> None:
         """Populations that the new structure still has keep their state."""
         state, groups = self.state, structure.partition()
         if self._method.subsolver:
             offered = [(portfolio.GIVEN, group) for group in groups]
         else:
-            offered = list(portfolio.offers_for(self._space, structure, constrained, budget))
+            offered = list(portfolio.offers_for(self._space, structure, traits, budget))
         wanted = {(offer.name, indices.tobytes()): indices for offer, indices in offered}
         old = {(p.offer, p.indices.tobytes()): k for k, p in enumerate(self.populations)}
         kept = {k: old[key] for k, key in enumerate(wanted) if key in old}
@@ -53,7 +54,7 @@ class ByContribution(Schedule):
         ledger = _new_ledger(state.populations, structure, budget)
         if state.ledger:
             ledger.carry_over(state.ledger, list(kept), list(kept.values()))
-        state.ledger, state.pairs = ledger, structure.pairs
+        state.ledger, state.pairs, state.gradients = ledger, structure.pairs, traits.gradients
         self._set_groups(groups)
         self._subsolvers.clear()
 
@@ -77,8 +78,9 @@ class ByContribution(Schedule):
         ledger = self._ledger
         ledger.wake()
         # New multipliers move the optimum of every group at once, which is what a Newton step is best at.
-        if _offer(self.populations[0]).leads and ledger.spent[0] <= TUNING.portfolio.newton_share * ledger.spent.sum():
-            ledger.rate[0] = np.inf
+        k = next((k for k, population in enumerate(self.populations[:3]) if _offer(population).leads), None)
+        if k is not None and ledger.spent[k] <= TUNING.portfolio.newton_share * ledger.spent.sum():
+            ledger.rate[k] = np.inf
 
     def restart(self, which: Callable[[Subsolver], bool], variables: Array | None = None) -> None:
         super().restart(which, variables)
@@ -98,6 +100,9 @@ class ByContribution(Schedule):
 
     def choose(self, able: Array) -> Iterable[int]:
         self._able_now = able
+        if self.state.opening:
+            yield 0
+            return
         urgency = self._ledger.urgency(able)
         eligible = np.flatnonzero((urgency >= urgency.max() / _TUNING.within) & (urgency > 0))
         slots = max(_TUNING.slots, len(self.state.groups) // _TUNING.groups_per_slot)
@@ -112,6 +117,9 @@ class ByContribution(Schedule):
 
     def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float, context: Context) -> None:
         ledger = self._ledger
+        if self.state.opening:
+            self._note_opening(outcomes[0], context.budget)
+            return
         ledger.charge(sum(max(outcome.spent, 1) for outcome in outcomes), self._able_now)
         error = least_gain(context, merit)
         # Gains that cancel one another in the merge were not real.
@@ -128,6 +136,8 @@ class ByContribution(Schedule):
             elif not context.accuracy.repeats:  # when no gain shows, it shares the budget with the explorers
                 ledger.promise[k] = max(ledger.promise.max(), error) if report.averaging else 0
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
+            if offer.opens and not report.unfinished:
+                ledger.rate[k] = min(ledger.rate[k], ledger.rate[np.isfinite(ledger.rate)].max(initial=0))
             if offer.tests_groups:
                 ledger.put_off(k)
                 if gained > error:
@@ -135,6 +145,13 @@ class ByContribution(Schedule):
         ledger.end_trials()
         if ledger.piece.any():
             self._follow_activity(chosen, outcomes, error)
+
+    def _note_opening(self, outcome: Outcome, budget: int) -> None:
+        ledger, tuning = self._ledger, TUNING.opening
+        ledger.spent[0] += outcome.spent
+        allowed = max(tuning.evals_per_variable * self._dim, tuning.share * budget)
+        self.state.opening = outcome.report.unfinished and ledger.spent[0] < allowed
+        ledger.rate[0] = np.inf if outcome.report.unfinished else 0.0
 
     def _refresh_groups(self, indices: Array, shift: Array) -> None:
         """Where all variables together have found a gain, the group's own L-BFGS may be stuck on a bad memory."""

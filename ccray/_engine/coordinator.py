@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ccray._engine import jac_check, portfolio
 from ccray._engine.assessing import ask_for_assessment, assess, measure_error
 from ccray._engine.course import Course, Play, Step
-from ccray._engine.evolving import evolve
+from ccray._engine.evolving import evolve, take_solution
 from ccray._engine.lagrangian import ConstraintScaling, first_lagrangian
 from ccray._engine.learning import Look
 from ccray._engine.measuring import Measure, due_measurement
@@ -36,7 +37,7 @@ class Coordinator(Course):
         phase, play = self._choose_round()
         turns = (yield from play) or Turns()
         record, history = self.state.record, self.state.history
-        summary = record.nfev, record.fun, record.maxcv(self.rows), record.feasible
+        summary = record.nfev - record.njev, record.fun, record.maxcv(self.rows), record.feasible
         details = list(turns.groups), list(turns.evals), dict(turns.columns)
         history.append(HistoryRow(len(history) + 1, phase.value, *summary, *details))
         if self.state.step_scale and phase == Phase.EVOLVE:
@@ -52,15 +53,22 @@ class Coordinator(Course):
             return Phase.START, self._begin()
         if self.available <= 0 or state.unassessed:
             return Phase.ASSESSMENT, assess(self, rows, last=self.available <= 0)
-        if state.step_scale and not state.step_scale.nfev:
+        opening = self._is_opening()
+        # A fit often ends in less than measuring would cost. It finds its own scale, and begins with long probes.
+        measures = not (opening and rows.residuals and not rows.constrained)
+        if measures and state.step_scale and not state.step_scale.nfev:
             return Phase.STEP_SCALE, self._find_reach(state.step_scale)
-        if state.step_scale and (far := far_variables(state.step_scale, self.space, state.x)).size:
+        if measures and state.step_scale and (far := far_variables(state.step_scale, self.space, state.x)).size:
             return Phase.STEP_SCALE, self._follow_far_variables(state.step_scale, far)
-        if measurement := self._due_measurement():
+        if self._jac_is_unchecked(rows):
+            return Phase.JAC_CHECK, self._check_jac()
+        if measures and (measurement := self._due_measurement()):
             return Phase.ACCURACY, measure_error(self, measurement, rows)
-        if look := self._due_look():
-            return Phase.GROUPING, self._learn_structure(look, rows)
-        if rows.count and self.method.needs_lagrangian and state.lagrangian is None:
+        if (not opening or self._needs_structure_to_open()) and (look := self._due_look()):
+            return Phase.GROUPING, self._learn_structure(look)
+        if opening:
+            return Phase.EVOLVE, evolve(self, self.available)
+        if rows.constrained and self.method.needs_lagrangian and state.lagrangian is None:
             return Phase.CONSTRAINT_SCALING, self._scale_constraints(rows)
         if state.starved:
             return Phase.SWEEP, self._sweep()
@@ -70,6 +78,27 @@ class Coordinator(Course):
         if repairs and repairs.due(self.outputs(), self.available):
             return Phase.REPAIR, self._repair(repairs)
         return Phase.EVOLVE, evolve(self, repairs.leave(self.available) if repairs else self.available)
+
+    def _is_opening(self) -> bool:
+        """Where the model suits one method far better than the rest, that one has the budget until it has converged."""
+        schedule = self.state.schedule
+        if schedule.opening:  # a function of the state, so it may come before the round's end
+            suited = portfolio.opener(self.traits()) and self.reals.size == self.free.size > 0
+            schedule.opening = bool(suited and self.accuracy.repeats and np.isfinite(self.outputs()[1:]).all())
+        return schedule.opening
+
+    def _needs_structure_to_open(self) -> bool:
+        """A large problem's Hessian can be measured only if it is known to be sparse."""
+        traits = self.traits()
+        return traits.constrained and not traits.residuals and self.free.size > TUNING.opening.dense_variables
+
+    def _jac_is_unchecked(self, rows: Rows) -> bool:
+        given = self.setup.problem.jac or rows.has_jac.any()
+        return bool(given and self.reals.size and self.state.jac_check is None and self.method.uses_jac)
+
+    def _check_jac(self) -> Play[None]:
+        outcome = yield from self.take_one(jac_check.CheckJac(), jac_check.MOST_EVALS, self.reals)
+        self.state.jac_check = outcome.state
 
     def _due_look(self) -> Look | None:
         value = self.outputs()[0]
@@ -119,16 +148,19 @@ class Coordinator(Course):
         if not outcome.spent:  # a real variable has only a few values left between its bounds
             self.state.memo = self.state.memo if self.exhausted else None
 
-    def _learn_structure(self, look: Look, rows: Rows) -> Play[None]:
+    def _learn_structure(self, look: Look) -> Play[None]:
         outcome = yield from self.take_one(look.job, look.evals, look.variables)
         self.state.learned = self.learner.updated(self.state.learned, look, outcome)
         if self.method.searches:
-            self.schedule.adopt(self.structure(), rows.count > 0, self.budget)
+            self.schedule.adopt(self.structure(), self.traits(), self.budget)
 
     def _scale_constraints(self, rows: Rows) -> Play[None]:
         outcome = yield from self.take_one(ConstraintScaling(), TUNING.multipliers.scaling_samples)
         state = self.state
         state.lagrangian = first_lagrangian(rows, outcome.state, self.context(), self.free.size, state.record.nfev)
+        if state.solution:
+            take_solution(self, self.free, state.solution)
+        state.solution = None
 
     def _repair(self, repairs: Repairs) -> Play[None]:
         remaining = self.available
@@ -152,7 +184,7 @@ class Coordinator(Course):
 
     def _adapt_step_scale(self, old: StepScale) -> None:
         state = self.state
-        if self.schedule.stalled and self.accuracy.repeats:
+        if not state.schedule.opening and self.schedule.stalled and self.accuracy.repeats:
             self._set_step_scale(widened(old, self.space, state.x, state.record.nfev))
         if state.record.feasible:
             state.runaway = runaway(self.space, state.record.x)

@@ -16,6 +16,7 @@ from ccray._engine.learning import StructureLearner
 from ccray._engine.method import Method
 from ccray._engine.seeds import Stream
 from ccray._engine.state import RunState
+from ccray._engine.traits import Traits
 from ccray._engine.tuning import TUNING
 from ccray._evaluation import memo
 from ccray._evaluation.job import Job
@@ -78,6 +79,16 @@ class Course:
     def accuracy(self) -> Accuracy:
         return self.state.measured.accuracy
 
+    @property
+    def trusts_jac(self) -> bool:
+        return self.state.jac_check is None or self.state.jac_check.output is None
+
+    def traits(self) -> Traits:
+        rows = self.rows
+        assert rows
+        known = bool(self.setup.problem.jac or rows.residuals) and (rows.has_jac | rows.linear).all()
+        return Traits(rows.constrained, rows.residuals > 0, bool(known and self.trusts_jac))
+
     def structure(self) -> Structure:
         return self.learner.structure(self.state.learned)
 
@@ -108,7 +119,8 @@ class Course:
             step_scale=state.step_scale,
             starts=() if self.space.plain else state.starts or (),
             memo=(state.memo or memo.empty_memo(outputs.size)) if recalls else None,
-            best=Found(state.record.key, state.record.x, state.record.outputs) if recalls and lagrangian else None,
+            best=Found(state.record.key, state.record.x, state.record.outputs) if lagrangian else None,
+            trusts_jac=self.trusts_jac,
         )
 
     def move_context(self, indices: Array, part: Array, outputs: Array) -> None:

@@ -5,16 +5,17 @@ from collections.abc import Iterable
 import numpy as np
 
 from ccray._engine.schedule import Schedule
+from ccray._engine.traits import Traits
 from ccray._evaluation.turn import Context, Outcome
 from ccray._grouping.structure import Structure
 from ccray._numerics.types import Array
 
 
 class EqualTurns(Schedule):
-    def adopt(self, structure: Structure, constrained: bool, budget: int) -> None:
+    def adopt(self, structure: Structure, traits: Traits, budget: int) -> None:
         self._set_groups(structure.partition())
         self.state.populations = [self._new_population(indices, k) for k, indices in enumerate(self.state.groups)]
-        self.state.next = 0
+        self.state.next, self.state.gradients = 0, traits.gradients
 
     def choose(self, able: Array) -> Iterable[int]:
         """Starts where the last round ran out of budget."""

@@ -9,15 +9,17 @@ from ccray._engine.learning import in_doubt
 from ccray._engine.record import Turns
 from ccray._engine.schedule import gain, least_gain
 from ccray._engine.seeds import Stream, generator
+from ccray._evaluation.job import Solution
 from ccray._evaluation.ranking import better, on_target
 from ccray._evaluation.turn import Context, Outcome
 from ccray._model.errors import InputError
+from ccray._numerics.types import Array
 
 
 def evolve(run: Course, available: int) -> Play[Turns]:
     state, schedule, context = run.state, run.schedule, run.context()
     if not schedule.populations:  # a function of the state, so it may come before the round's end
-        schedule.adopt(run.structure(), context.outputs.size > 1, run.budget)
+        schedule.adopt(run.structure(), run.traits(), run.budget)
     plan = schedule.plan(available, context, state.revision)
     outcomes = yield from run.take(list(plan.values()), context)
     taken = list(zip(plan.values(), outcomes, strict=True))
@@ -43,6 +45,9 @@ def evolve(run: Course, available: int) -> Play[Turns]:
     spent = [outcome.spent for outcome in outcomes]
     note_context(run, sum(spent), gained=max(map(gain, outcomes)) > least_gain(context, merit))
     state.starved = sum(outcome.recalled for outcome in outcomes) > sum(spent) and not move
+    for turn, outcome in taken[: len(plan)]:
+        if solution := outcome.report.solution:
+            take_solution(run, turn.indices, solution)
     _adapt_multipliers(run, before - merit)
     return Turns([population.group for population in populations], spent, _mean_columns(outcomes))
 
@@ -61,6 +66,19 @@ def _merge(run: Course, taken: Taken, improved: list[int], context: Context) -> 
     taken.append((turn, outcome))
     _, merit = min(outcome.leader.key, first.leader.key)
     return merge.Move(turn.indices, outcome.state.part, outcome.state.outputs, merit)
+
+
+def take_solution(run: Course, indices: Array, solution: Solution) -> None:
+    """If it is as good as the run's best point, the augmented Lagrangian goes on from it, with its multipliers."""
+    state, lagrangian = run.state, run.lagrangian()
+    if lagrangian is None:
+        state.solution = solution
+        return
+    x, integer = run.whole(indices, solution.part), run.space.integer
+    same_integers = np.array_equal(x[integer], state.record.x[integer])
+    if same_integers and lagrangian.adopt(x, solution.outputs, solution.multipliers, state.record):
+        run.move_context(indices, solution.part, solution.outputs)
+        run.schedule.wake()
 
 
 def _adapt_multipliers(run: Course, gained: float) -> None:

@@ -43,7 +43,7 @@ class ConstraintScaling(OneOff):
         return np.where(slopes > 0, slopes, sizes)
 
 
-@versioned("lagrangian", 1)
+@versioned("lagrangian", 2)
 @dataclass
 class LagrangianState:
     multipliers: Array
@@ -60,6 +60,7 @@ class LagrangianState:
     best: float = np.inf  # and at the last
     stalls: int = 0
     softened: int = 0
+    adopted: float = np.inf  # the value that a subsolver's solution must be under, to be a new one
 
 
 def next_multipliers(values: Array, multipliers: Array, penalties: Array, low: Array, high: Array) -> Array:
@@ -141,6 +142,16 @@ class AugmentedLagrangian:
                 self._soften()
         state.violations, state.x, state.outputs = violations, x, outputs
         return x, outputs
+
+    def adopt(self, x: Array, outputs: Array, multipliers: Array, record: Record) -> bool:
+        """Starts a period at a solution that a subsolver has found, unless a better point is known."""
+        state = self.state
+        if not (record.feasible and outputs[0] <= record.fun + _TUNING.same_value * abs(record.fun) < state.adopted):
+            return False
+        state.adopted = record.fun - _TUNING.same_value * abs(record.fun)
+        state.multipliers, state.violations = multipliers, _violations(self._rows, outputs)
+        state.x, state.outputs, state.period_start, state.gains = x, outputs, record.nfev, []
+        return True
 
     def _has_strayed(self, violations: Array) -> bool:
         """Whether penalties were so low that the groups have wandered far from anything feasible."""

@@ -130,7 +130,7 @@ class Measure(OneOff):
         # An error that is smooth on short lines shows only on longer ones.
         rung = measured.rung if old.inexact else max(measured.lines - 1, 0) % 3
         sceptical = measured.lines > 1 and not old.inexact
-        outputs = np.flatnonzero([True, *~gate.rows.linear]).tolist()
+        outputs = np.flatnonzero([True, *gate.rows.nonlinear]).tolist()
         readings = {output: ladder.read(output, rung, sceptical=sceptical) for output in outputs}
         found = {output: reading for output, reading in readings.items() if reading}
         if sceptical:  # near its optimum an exact model shows the rounding of the large terms that cancel there
@@ -152,7 +152,7 @@ class Measure(OneOff):
         glitches = bool(np.any(random) and usual.all() and len(repeats) > 4 and self._is_wild(seen, middle))
         accuracy = old._replace(random=random, glitches=glitches or (old.glitches and not _all_differ(repeats)))
         readings = {}
-        if accuracy.glitches or (usual[1:] & ~gate.rows.linear).any() or usual[0]:
+        if accuracy.glitches or (usual[1:] & gate.rows.nonlinear).any() or usual[0]:
             readings = self._read(gate, Ladder(gate, rng, gate.x, accuracy.glitches), old)
         if not accuracy.glitches:
             for output in np.flatnonzero(errors).tolist():

@@ -35,6 +35,10 @@ class Method(NamedTuple):
     searches: bool = True  # false if the structure is all that is wanted
 
     @property
+    def uses_jac(self) -> bool:
+        return self.subsolver is None or self.subsolver.capabilities.uses_jac
+
+    @property
     def needs_lagrangian(self) -> bool:
         return not (self.subsolver and self.subsolver.capabilities.handles_constraints)
 

@@ -8,15 +8,18 @@ import numpy as np
 
 from ccray._engine.explorer import Explorer
 from ccray._engine.scout import Scout
+from ccray._engine.traits import Traits
 from ccray._engine.tuning import TUNING
 from ccray._grouping.structure import LARGE, Structure, chunks
 from ccray._model.accuracy import Accuracy
 from ccray._model.space import Space
 from ccray._numerics.types import Array
 from ccray.subsolvers._exchanges import Exchanges
+from ccray.subsolvers._gauss_newton import GaussNewton
 from ccray.subsolvers._integer_search import IntegerSearch
 from ccray.subsolvers._newton import Newton
 from ccray.subsolvers._protocol import Subsolver
+from ccray.subsolvers._sqp import SQP
 from ccray.subsolvers.cmaes import CMAES
 from ccray.subsolvers.coordinate import CoordinateSearch
 from ccray.subsolvers.lbfgs import LBFGS
@@ -46,6 +49,7 @@ class Offer:
     explores: bool = False  # it is scheduled by its promise
     tests_groups: bool = False  # it spans groups that were found independent, and is tried ever more seldom
     by_result: bool = False  # it ranks by feasibility, and is judged by the run's best point, not by the merit
+    opens: bool = False  # it has the first turns to itself
     scouts: bool = False  # it has a fixed share of the budget
 
     def weight_for(self, accuracy: Accuracy) -> float:
@@ -62,9 +66,18 @@ def _newton(variables: Array, pairs: Array | None) -> Subsolver:
     return Newton(np.searchsorted(variables, pairs))
 
 
+def _sqp(variables: Array, pairs: Array | None) -> Subsolver:
+    if pairs is None or variables.size <= TUNING.opening.dense_variables:
+        return SQP()
+    return SQP(np.searchsorted(variables, pairs))
+
+
 GIVEN = Offer(None, None, FirstTurn.ALWAYS)
 NEWTON = Offer("newton", _newton, FirstTurn.ALWAYS, leads=True)
 GRADIENT = Offer("gradient", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True)
+SEQUENTIAL = Offer("sqp", _sqp, FirstTurn.ALWAYS, by_result=True, opens=True)
+FIT = Offer("gauss-newton", _fixed(GaussNewton()), FirstTurn.ALWAYS, quasi_newton=True, opens=True)
+DESCENT = Offer("descent", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True, opens=True)
 WHOLE = Offer("whole", _fixed(LBFGS()), weight=_TUNING.whole_weight, quasi_newton=True, tests_groups=True)
 MOVES = Offer("moves", _fixed(IntegerSearch()), FirstTurn.ALWAYS)
 EXCHANGES = Offer("exchanges", _fixed(Exchanges()), FirstTurn.ALWAYS, leads=True, by_result=True)
@@ -80,6 +93,9 @@ OFFERS = {
         GIVEN,
         NEWTON,
         GRADIENT,
+        SEQUENTIAL,
+        FIT,
+        DESCENT,
         WHOLE,
         MOVES,
         EXCHANGES,
@@ -93,15 +109,22 @@ OFFERS = {
 }
 
 
-def offers_for(space: Space, structure: Structure, constrained: bool, budget: int) -> Iterator[tuple[Offer, Array]]:
+def opener(traits: Traits) -> Offer | None:
+    """The method that an expert would try first, where the model offers more than its value."""
+    if traits.constrained:
+        return SEQUENTIAL
+    return FIT if traits.residuals else DESCENT if traits.gradients else None
+
+
+def offers_for(space: Space, structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[Offer, Array]]:
     """The usual offers, each with only the kinds of variable that it can search, after those for integers."""
     if not space.integer.any():
-        yield from offers(structure, constrained, budget)
+        yield from offers(structure, traits, budget)
         return
-    free = space.free()
+    free, constrained = space.free(), traits.constrained
     discrete = [(EXCHANGES, free)] if constrained else []
     discrete += [(MOVES, part) for part in ([free] if constrained else [*structure.partition(), free])]
-    for offer, variables in (*discrete, *offers(structure._replace(pairs=None), constrained, budget)):
+    for offer, variables in (*discrete, *offers(structure._replace(pairs=None), traits, budget)):
         assert offer.make
         able, integer, choice = (
             offer.make(variables, None).capabilities,
@@ -114,15 +137,18 @@ def offers_for(space: Space, structure: Structure, constrained: bool, budget: in
             yield offer, variables[searched]
 
 
-def offers(structure: Structure, constrained: bool, budget: int) -> Iterator[tuple[Offer, Array]]:
+def offers(structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[Offer, Array]]:
     """With their variables, in the order in which they are first tried."""
     everything = np.sort(np.concatenate([structure.separable, *structure.components]))
     large = [component for component in structure.components if component.size > LARGE]
     small = [component for component in structure.components if component.size <= LARGE]
     uncut = np.setdiff1d(np.concatenate([everything[:0], *large]), np.concatenate([everything[:0], *structure.pieces]))
+    constrained = traits.constrained
     # Multipliers couple the groups that share a constraint, and unverified groups may interact anyway.
     wholes = [everything] if constrained or not structure.independent else large
 
+    if first := opener(traits):
+        yield first, everything
     if wholes and structure.pairs is not None:
         hessian_entries = everything.size + len(structure.pairs)
         if _TUNING.newton_steps * hessian_entries < budget:

@@ -20,6 +20,7 @@ class Phase(enum.StrEnum):
 
     START = "start"
     ACCURACY = "accuracy"
+    JAC_CHECK = "jac"
     GROUPING = "grouping"
     CONSTRAINT_SCALING = "pricing"
     EVOLVE = "evolve"
@@ -50,13 +51,14 @@ class HistoryRow(NamedTuple):
     columns: dict[str, float]  # those that subsolvers report
 
 
-@versioned("record", 2)
+@versioned("record", 3)
 @dataclass
 class Record:
     x: Array
     outputs: Array = field(default_factory=lambda: np.full(1, np.nan))
     key: Key = WORST
-    nfev: int = 0
+    nfev: int = 0  # as the budget counts them: with the calls for derivatives
+    njev: int = 0
     nans: int = 0
     first_failure: str | None = None
     milestones: dict[int, Key] = field(default_factory=dict)  # the best key within that many evaluations
@@ -81,6 +83,7 @@ class Record:
         if not self.averaged:
             self._keep_best(context_x, indices, outcome)
         self.nfev += outcome.spent
+        self.njev += outcome.njev
         self.nans += outcome.nans
         self.first_failure = self.first_failure or outcome.first_failure
 

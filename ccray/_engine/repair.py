@@ -12,9 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from ccray._engine.tuning import TUNING
-from ccray._evaluation.derivatives import forward_width, jacobian
+from ccray._evaluation.derivatives import forward_width
+from ccray._evaluation.jacobians import Sparsity, jacobian
 from ccray._evaluation.job import OneOff
 from ccray._model.constraints import Rows
+from ccray._model.gradients import scaled
 from ccray._model.state import versioned
 from ccray._numerics.jit import lean_kernel
 from ccray._numerics.types import Array
@@ -66,7 +68,8 @@ class Repair(OneOff):
         for _ in range(_TUNING.jacobians):
             if not np.isfinite(outputs[1:]).all() or gate.left <= _jacobian_cost(rows, x.size):
                 return
-            slopes = _constraint_slopes(gate, x, outputs)
+            if (slopes := _constraint_slopes(gate, x, outputs)) is None:
+                return
             norms = np.sqrt(slopes.multiply(slopes).sum(axis=1))
             distance, length = _distance_to_feasible(rows, outputs[1:], norms), 1.0
             for _ in range(min(_TUNING.steps, gate.left)):
@@ -82,7 +85,7 @@ class Repair(OneOff):
 
 
 def _jacobian_cost(rows: Rows, dim: int) -> int:
-    return 0 if rows.linear.all() else dim
+    return dim if rows.nonlinear.any() else 0
 
 
 def _distance_to_feasible(rows: Rows, values: Array, norms: Array) -> float:
@@ -92,12 +95,9 @@ def _distance_to_feasible(rows: Rows, values: Array, norms: Array) -> float:
 
 def _constraint_slopes(gate: Any, x: Array, outputs: Array) -> Any:
     """Of all rows, per step scale, as a CSR matrix."""
-    rows = gate.rows
-    linear, others = np.flatnonzero(rows.linear), np.flatnonzero(~rows.linear)
-    parts = [rows.matrix[:, gate.indices].multiply(gate.scale * gate.stretch(x))] if rows.matrix is not None else []
-    if others.size:
-        parts.append(jacobian(gate, x, outputs, 1 + others, max(_DIFFERENCE, forward_width(gate, outputs))))
-    return sparse.csr_array(sparse.vstack(parts, format="csr"))[np.argsort(np.concatenate([linear, others]))]
+    steps = max(_DIFFERENCE, forward_width(gate, outputs)) * gate.scale
+    matrix = jacobian(gate, x, outputs, steps, Sparsity(), constraints_only=True)
+    return None if matrix is None else sparse.csr_array(scaled(matrix[1:], gate.scale))
 
 
 def _projection(gate: Any, x: Array, values: Array, slopes: Any, norms: Array, distance: float) -> Array:

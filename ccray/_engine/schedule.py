@@ -12,6 +12,7 @@ from ccray._engine.ledger import Ledger
 from ccray._engine.method import Method
 from ccray._engine.racing import Raced, race_evals
 from ccray._engine.seeds import Stream
+from ccray._engine.traits import Traits
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.turn import Context, Outcome, Turn
 from ccray._grouping.structure import Structure
@@ -39,7 +40,7 @@ class Population:
     averaging: bool = False  # as its last `Report` said
 
 
-@versioned("schedule", 2)
+@versioned("schedule", 3)
 @dataclass
 class ScheduleState:
     populations: list[Population] = field(default_factory=list)
@@ -51,6 +52,8 @@ class ScheduleState:
     ledger: Ledger | None = None  # of a schedule by contribution
     pairs: Array | None = None  # of the structure
     in_noise: bool = False  # the last round's gain was small beside the model's random error
+    opening: bool = False  # the first population has every turn
+    gradients: bool = False  # as in `Traits`
 
 
 class Schedule(ABC):
@@ -66,7 +69,7 @@ class Schedule(ABC):
         return self.state.populations
 
     @abstractmethod
-    def adopt(self, structure: Structure, constrained: bool, budget: int) -> None:
+    def adopt(self, structure: Structure, traits: Traits, budget: int) -> None:
         """Makes the populations for a structure."""
 
     @abstractmethod
@@ -99,7 +102,7 @@ class Schedule(ABC):
         return self._method.subsolver
 
     def suited(self, subsolver: Subsolver, accuracy: Accuracy) -> Subsolver:
-        return subsolver.suited_to(accuracy, unscaled=self._unscaled)
+        return subsolver.suited_to(accuracy, unscaled=self._unscaled, gradients=self.state.gradients)
 
     def _wanted(self, population: Population, budget: int) -> int:
         return min(_TUNING.longest, max(_TUNING.shortest, budget // _TUNING.rounds))
@@ -138,9 +141,11 @@ class Schedule(ABC):
 
     def _able(self, context: Context) -> Array:
         """A mask of the populations that can work from this context."""
-        if np.isfinite(context.outputs).all():
+        failed, noisy = not np.isfinite(context.outputs).all(), not context.accuracy.repeats
+        if not (failed or noisy):
             return np.ones(len(self.populations), bool)
-        return np.array([not self.subsolver(p).capabilities.needs_finite_start for p in self.populations])
+        needs = [self.subsolver(population).capabilities for population in self.populations]
+        return np.array([not ((failed and n.needs_finite_start) or (noisy and n.needs_repeats)) for n in needs])
 
     def learn(
         self, chosen: list[int], outcomes: list[Outcome], merit: float, context: Context, rng: np.random.Generator

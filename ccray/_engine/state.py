@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ccray._engine.jac_check import JacCheck
 from ccray._engine.lagrangian import LagrangianState
 from ccray._engine.learning import Learned
 from ccray._engine.measuring import Measured
@@ -14,6 +15,7 @@ from ccray._engine.repair import RepairState
 from ccray._engine.schedule import ScheduleState
 from ccray._engine.seeds import Stream, generator
 from ccray._engine.step_scale import first_step_scale
+from ccray._evaluation.job import Solution
 from ccray._evaluation.memo import Memo
 from ccray._evaluation.ranking import WORST
 from ccray._evaluation.setup import Setup
@@ -23,7 +25,7 @@ from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
 
-@versioned("run", 2)
+@versioned("run", 3)
 @dataclass
 class RunState:
     x: Array  # the context vector, like all points here as the search has it
@@ -42,6 +44,8 @@ class RunState:
     runaway: int | None = None  # a variable along which the objective falls for ever
     memo: Memo | None = None
     starved: bool = False  # the last round met mostly known points
+    jac_check: JacCheck | None = None
+    solution: Solution | None = None  # of the opening, whose multipliers the augmented Lagrangian will start from
     learned: Learned | None = None
     schedule: ScheduleState = field(default_factory=ScheduleState)
     lagrangian: LagrangianState | None = None
@@ -81,4 +85,6 @@ def first_state(setup: Setup, method: Method, seed: int, x0: Array | None, miles
         x = space.point_at(generator(seed, Stream.START).random(space.dim))
     record = Record(x, milestones=dict.fromkeys(milestones, WORST))
     step_scale = first_step_scale(space, x, trusted=method.adaptive and x0 is not None)
-    return RunState(x, record, setup.known_sizes(), starts=[] if x0 is None else [x0], step_scale=step_scale)
+    schedule = ScheduleState(opening=method.adaptive and method.searches and not method.subsolver)
+    starts = [] if x0 is None else [x0]
+    return RunState(x, record, setup.known_sizes(), starts=starts, step_scale=step_scale, schedule=schedule)

@@ -73,6 +73,14 @@ class MultiplierTuning(NamedTuple):
     notable: float = 0.01  # of all the best value's gain: less than this in an update is a stall
     residual_fall: float = 4  # a residual that falls by this factor is still converging
     patience: int = 2  # stalls in a row before penalties are softened
+    same_value: float = 1e-7  # relative: two descents that end this close have found the same solution
+
+
+class OpeningTuning(NamedTuple):
+    dense_variables: int = 200  # up to here a quasi-Newton Hessian is learned sooner than the structure
+    # It may take the larger of these. A descent that lasts longer is crawling, and must then compete for its turns.
+    evals_per_variable: int = 300
+    share: float = 0.1  # of the budget
 
 
 class RepairTuning(NamedTuple):
@@ -144,6 +152,7 @@ class Tuning(NamedTuple):
     schedule: ScheduleTuning = ScheduleTuning()
     portfolio: PortfolioTuning = PortfolioTuning()
     multipliers: MultiplierTuning = MultiplierTuning()
+    opening: OpeningTuning = OpeningTuning()
     repair: RepairTuning = RepairTuning()
     learning: LearningTuning = LearningTuning()
     accuracy: AccuracyTuning = AccuracyTuning()

@@ -22,7 +22,7 @@ def finite(values: Any) -> Array:
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 
-def _batches(gate: Gate, items: Array) -> list[Array]:
+def batches(gate: Gate, items: Array) -> list[Array]:
     rows = max(1, _BATCH_NUMBERS // (gate.x.size + gate.outputs.size))
     return np.split(items, range(rows, len(items), rows))
 
@@ -77,17 +77,6 @@ def second_width(gate: Gate, value: float, usual: float) -> float:
     return max(usual, relative_error(gate, value, gate.error.at(value)) ** 0.25 / 3)
 
 
-def jacobian(gate: Gate, x: Array, outputs: Array, columns: Array, width: float) -> Any:
-    """Of these columns of the outputs, by forward differences, as a sparse matrix."""
-    positions = x + np.where(x + width * gate.scale <= gate.upper, width, -width) * gate.scale
-    parts = []
-    for chosen in _batches(gate, np.arange(x.size)):
-        with np.errstate(all="ignore"):
-            changes = (gate.measure_probes(x, chosen, positions[chosen]) - outputs)[:, columns]
-            parts.append(sparse.csr_array(finite(changes.T * (gate.scale / (positions - x))[chosen])))
-    return sparse.hstack(parts)
-
-
 def typical_slopes(gate: Gate, rng: np.random.Generator, samples: int, width: float) -> Array:
     """Per output, its mean absolute slope along random directions from the context."""
     width = max(width, float(np.mean(gate.grain / gate.scale)))  # integers move only by whole steps
@@ -125,12 +114,12 @@ def sparse_quadratic(gate: Gate, x: Array, multipliers: Array, pairs: Array, wid
     base = np.clip(x, gate.lower + steps, gate.upper - steps)
     [centre] = gate.measure(base)
     slopes, bends, crossed = [], [], [np.zeros(0)]
-    for chosen in _batches(gate, np.arange(dim)):
+    for chosen in batches(gate, np.arange(dim)):
         up = gate.measure_probes(base, chosen, base[chosen] + steps[chosen]) - centre
         down = gate.measure_probes(base, chosen, base[chosen] - steps[chosen]) - centre
         slopes.append(sparse.csr_array(finite(up - down).T / (2 * width)))
         bends.append(finite(up + down) @ weights)
-    for some in _batches(gate, pairs):
+    for some in batches(gate, pairs):
         points, both = np.tile(base, (len(some), 1)), 0.0
         for sign in (1, -1):
             np.put_along_axis(points, some, base[some] + sign * steps[some], axis=1)

@@ -11,8 +11,9 @@ import numpy as np
 
 from ccray._evaluation import kernel, markers, memo
 from ccray._evaluation.calls import ALLOWANCE, DATA, ENTRY, LIMIT, RECALLED, SPENT, Box, still_open
-from ccray._evaluation.interpreted import Failures, Halted, Source
+from ccray._evaluation.interpreted import Failures, Halted, Source, differentiate
 from ccray._evaluation.job import Report
+from ccray._evaluation.journal import Journal, packed, unpacked
 from ccray._evaluation.kernel import BEST, FAILED, LEADER, POLL
 from ccray._evaluation.layout import Layout
 from ccray._evaluation.proposals import checked_outputs, checked_points, checked_probes
@@ -22,6 +23,7 @@ from ccray._evaluation.watch import Watch
 from ccray._model.constraints import Rows
 from ccray._model.definition import Definition
 from ccray._model.errors import InputError
+from ccray._model.gradients import Derivatives, scaled
 from ccray._model.inputs import as_number
 from ccray._model.state import copied
 from ccray._model.terms import read_only
@@ -31,7 +33,6 @@ from ccray._numerics.types import Array
 
 _POLL_SECONDS = 0.05  # how soon a stop is noticed
 _LONGEST_POLL = 20_000  # evaluations, in case they suddenly slow down
-_JOURNAL_NUMBERS = 2_000_000  # per turn, which keeps a checkpoint small
 _NO_INTEGERS, _NO_REALS, _NO_TABLE = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
 _WORD = ctypes.c_int64
 
@@ -42,7 +43,7 @@ class Gate:
     def __init__(
         self, problem: Definition, rows: Rows, *, skip_errors: bool, watch: Watch, source: Source | None = None
     ) -> None:
-        self.rows, self.dim = rows, problem.dim
+        self.rows, self.dim, self.free = rows, problem.dim, problem.space.free().size
         self._problem, self._watch, self._skip_errors = problem, watch, skip_errors
         self._layout = Layout(problem, rows, source)
         self._memory = memory = self._layout.allocate()
@@ -59,7 +60,10 @@ class Gate:
         self._poll_every, self._polled, self._pulsed = 1, time.monotonic(), 0.0
         self.handle = memory.handle
         self.handle[[ENTRY, DATA]] = kernel.entry_point().address, self._pinned.address
-        self.journal: list[Array] = []
+        self.sparsity = problem.sparsity
+        self._has_jac = np.append(bool(problem.jac), rows.has_jac)
+        self.gradient_comes_with_value = problem.jac is True
+        self._ready: Array | None = None  # the outputs of the next point, which came with its gradient
 
     def take(self, turn: Turn, context: Context, journal: list[Array] | None = None) -> Outcome:
         """A pure function of its first two arguments. `journal` receives outputs as they are computed."""
@@ -89,13 +93,14 @@ class Gate:
             leader=leader,
             best=best,
             spent=self.spent,
+            njev=self._njev,
             nans=int(status.nans),
             memo=None if context.memo is None else self._new_points(),
             recalled=int(self.handle[RECALLED]),
             marker=status.peak if status.peaks > 1 else None,
             shift=(leader.part - context.x[turn.indices]) / np.maximum(self.scale, 1e-300),
             trace=memory.trace[: status.traced].copy(),
-            journal=np.concatenate(self.journal) if self.journal else None,
+            journal=np.concatenate(self._journal.parts) if self._journal.parts else None,
             report=report,
             halted=self._halted,
             error=self._error,
@@ -104,8 +109,8 @@ class Gate:
             batches=int(status.batches),
         )
 
-    def compute(self, points: Array) -> Piece:
-        """Evaluates whole points, decoded already, for a turn that is taken elsewhere."""
+    def compute(self, points: Array, *, derivatives: bool = False) -> Piece:
+        """Evaluates whole points, decoded already, for a turn that is taken elsewhere; or differentiates one."""
         began, outputs = jit.working_clock(), np.empty((len(points), 1 + self.rows.count))
         if self._context_x is not self._no_context.x:
             self._begin(Turn(None, None, np.arange(self.dim), 0, 0), self._no_context, [])
@@ -114,10 +119,14 @@ class Gate:
             memory.part[:] = memory.x
             self._status.huge = np.inf  # the gate that ranks these points needs their real values
         self._open(len(points), len(points), None, [])
+        found = None
         with contextlib.suppress(Halted):
-            self._enter(checked_points(points, self._size), _NO_INTEGERS, _NO_REALS, len(points), outputs)
+            if derivatives:
+                found = self._differentiate(points[0])
+            else:
+                self._enter(checked_points(points, self._size), _NO_INTEGERS, _NO_REALS, len(points), outputs)
         seconds = max(jit.working_clock() - began, 0.0)
-        return Piece(outputs[: self.spent], self._halted, self._error, self._failures.first, seconds)
+        return Piece(outputs[: self.spent], self._halted, self._error, self._failures.first, seconds, found)
 
     def _aim(self, turn: Turn, context: Context) -> None:
         """Selects the turn's variables, at the context."""
@@ -166,7 +175,8 @@ class Gate:
         self._recall(turn, context)
         self.outputs, self.best = context.outputs.copy(), context.best
         self.accuracy, self.error = context.accuracy, context.accuracy.merit_error(self.outputs, context.lagrangian)
-        self.moved = turn.moved
+        self.moved, self._starts = turn.moved, context.starts
+        self.given = self._has_jac & context.trusts_jac
         self.lagrangian = None if context.lagrangian is None else read_only(context.lagrangian)
         self.progress, self.budget = context.progress, context.budget
         if context.lagrangian is not None:
@@ -186,7 +196,7 @@ class Gate:
         self._status.explain = True
         self._failures, self._halted = Failures(self._skip_errors), False
         self._error: BaseException | None = None
-        self._replay, self.journal, self._journalled = replay, journal, 0
+        self._journal, self._njev = Journal(journal, replay, 1 + self.rows.count), 0
 
     @property
     def open(self) -> bool:
@@ -273,6 +283,57 @@ class Gate:
         base, coordinates, positions = checked_probes(base, coordinates, positions, self._size)
         return self._enter(base, coordinates, positions, coordinates.size, _NO_TABLE)
 
+    def derivatives(self, x: Array) -> tuple[Any, Array | None]:
+        """Of the outputs in the mask `given`, per unit of the search's variables; None for a failure. It counts as one
+        evaluation. Where the gradient comes with the value, the point's outputs are returned too."""
+        joint, shape = self.gradient_comes_with_value, (int(self._has_jac.sum()), self._size)
+        separate = int(shape[0] > joint)
+        if self.left < separate + joint:
+            return None, np.full(self.outputs.size, np.nan) if joint else None
+        x = np.clip(x, self.lower, self.upper)
+        if (numbers := self._journal.replayed_numbers(self.spent)) is None:
+            numbers = self._call_derivatives(x)
+        self._journal.write_numbers(self.spent, numbers, separate)
+        self.handle[SPENT] += separate
+        self._njev += separate
+        outputs, numbers = np.split(numbers, [self.outputs.size * joint])
+        self._status.nans += (matrix := unpacked(numbers, shape)) is None and not np.isnan(outputs).any()
+        if not joint:
+            return matrix, None
+        recalls, self._status.recalls, self._ready = self._status.recalls, False, outputs
+        [outputs] = self.measure(x)
+        self._status.recalls = recalls
+        return matrix, outputs
+
+    def _call_derivatives(self, x: Array) -> Array:
+        """As the journal keeps them."""
+        assert self._context_x is not None
+        whole = self._context_x.copy()
+        whole[self.indices] = x
+        matrix, outputs = self._differentiate(self._problem.space.decode(whole, self._starts))
+        if matrix is not None:
+            matrix = scaled(matrix[:, self.indices], self.stretch(x))
+            matrix = matrix if np.isfinite(matrix.sum()) else None
+        if self.gradient_comes_with_value and outputs is None:
+            outputs = np.full(self.outputs.size, np.nan)
+        return np.append([] if outputs is None else outputs, packed(matrix))
+
+    def _differentiate(self, point: Array) -> Derivatives:
+        self._check_watch(time.monotonic())
+        try:
+            self._watch.in_user_code = True
+            if self._halted:
+                raise Halted
+            if source := self._layout.source:
+                return source.differentiate(point, self._failures)
+            return differentiate(self._problem, point, self.rows.sizes, self._failures)
+        except BaseException as error:
+            self._watch.in_user_code = False
+            self._halt(error)
+            raise Halted from None
+        finally:
+            self._watch.in_user_code = False
+
     def _enter(self, points: Array, coordinates: Array, positions: Array, count: int, raw: Array) -> Array:
         merits = np.empty(count)
         kernel.enter(self.handle, points, coordinates, positions, merits, raw)
@@ -345,17 +406,15 @@ class Gate:
 
     def _serve_staged(self, count: int) -> int:
         outputs = self._memory.outputs[:count]
-        replayed = 0
-        if self._replay is not None:
-            known = self._replay[self.spent : self.spent + count]
-            outputs[: len(known)], replayed = known, len(known)
+        known = self._journal.replayed(self.spent, count) if self._ready is None else self._ready[None]
+        outputs[: len(known)], replayed, self._ready = known, len(known), None
         filled, watch, clock = 0, self._watch, time.monotonic
         next_check = min(self._pulsed + _POLL_SECONDS, watch.deadline)
         try:
             for filled in self._fill(replayed, count):
                 if watch.stopped or clock() >= next_check:
                     watch.in_user_code = False
-                    self._write_journal(outputs[: replayed + filled])
+                    self._journal.write(self.spent, outputs[: replayed + filled])
                     self._check_watch(clock())
                     if self._halted:
                         break
@@ -365,7 +424,7 @@ class Gate:
         except BaseException as error:
             watch.in_user_code = False
             self._halt(error)
-        self._write_journal(outputs[: replayed + filled])
+        self._journal.write(self.spent, outputs[: replayed + filled])
         return replayed + filled
 
     def _fill(self, first: int, count: int) -> Iterator[int]:
@@ -377,13 +436,6 @@ class Gate:
         self._watch.in_user_code = True
         memory = self._memory
         return self._layout.source.fill(memory.staging[first:count], memory.outputs[first:count], self._failures)
-
-    def _write_journal(self, chunk: Array) -> None:
-        """Appends what is new of the current chunk, until the journal is full."""
-        written = self._journalled - self.spent
-        if 0 <= written < len(chunk) and self._journalled * chunk.shape[1] < _JOURNAL_NUMBERS:
-            self.journal.append(chunk[written:].copy())
-            self._journalled += len(chunk) - written
 
 
 def _address(callback: Any) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from ccray._model.constraints import Rows
 from ccray._model.definition import Definition
 from ccray._model.errors import InputError
+from ccray._model.gradients import Derivatives
 from ccray._model.inputs import as_number
 from ccray._numerics.types import Array
 
@@ -22,6 +23,16 @@ class Source(Protocol):
 
     def fill(self, points: Array, outputs: Array, failures: "Failures") -> Iterator[int]:
         """Fills `outputs`, yielding how many leading rows are done whenever it can be interrupted."""
+
+    def differentiate(self, point: Array, failures: "Failures") -> Derivatives: ...
+
+
+class Model(Protocol):
+    """A `Definition`, or one in a child process."""
+
+    def blocks(self, points: Array) -> list[Any]: ...
+
+    def differentiate(self, x: Array, sizes: list[int]) -> Derivatives: ...
 
 
 class EvaluationTimeout(Exception):
@@ -62,19 +73,22 @@ class Interpreted:
         *,
         objective: bool,
         constraints: Sequence[int],
-        elsewhere: Callable[[Array], list[Array]] | None = None,
+        whole: Model | None = None,
     ) -> None:
-        """`elsewhere`, if given, computes the objective and all constraints in place of this process."""
+        """`whole`, if given, computes the objective and all constraints at once."""
         self._problem, self._rows, self._objective = problem, rows, objective
         self._constraints = [problem.constraints[k] for k in constraints]
         self._blocks = [*range(problem.joint_count if objective else 0), *constraints]
-        self._elsewhere = elsewhere
+        self._whole = whole
 
     def fill(self, points: Array, outputs: Array, failures: Failures) -> Iterator[int]:
         problem = self._problem
-        if self._objective and not (self._blocks or problem.batch or problem.variables.by_name or self._elsewhere):
+        if self._objective and not (self._blocks or problem.batch or problem.variables.by_name or self._whole):
             return _fill_objective(problem.fun, problem.args, points, outputs[:, 0], failures)
         return self._fill_blocks(points, outputs, failures)
+
+    def differentiate(self, point: Array, failures: Failures) -> Derivatives:
+        return differentiate(self._whole or self._problem, point, self._rows.sizes, failures)
 
     def _fill_blocks(self, points: Array, outputs: Array, failures: Failures) -> Iterator[int]:
         step = BATCH_ROWS if self._problem.batch else 1
@@ -84,24 +98,33 @@ class Interpreted:
 
     def _fill_piece(self, points: Array, outputs: Array, failures: Failures) -> None:
         try:
-            if self._elsewhere:
-                blocks = self._elsewhere(points)
+            if self._whole:
+                blocks = self._whole.blocks(points)
             else:
                 blocks = self._problem.objective_blocks(points) if self._objective else []
-                blocks += self._problem.constraint_blocks(points, self._constraints)
+                blocks.extend(self._problem.constraint_blocks(points, self._constraints))
         except Exception as error:
             failures.handle(error, points if self._problem.batch else points[0])
             outputs[:] = np.nan
             return
         if self._objective:
             outputs[:, :1] = blocks.pop(0)
+        self._problem.check_sizes(blocks, self._blocks, self._rows.sizes)
         for k, block in zip(self._blocks, blocks, strict=True):
-            if block.shape[1] != self._rows.sizes[k]:
-                raise InputError(
-                    f"{self._problem.constraints[k].name} returned {block.shape[1]} values a point, after "
-                    f"{self._rows.sizes[k]} at first. Their number must not change."
-                )
-            outputs[:, self._rows.columns(k)] = block
+            outputs[:, self._rows.columns(k)] = np.nan if block is None else block
+
+
+def as_a_whole(problem: Definition, rows: Rows, model: Model) -> Interpreted:
+    others = range(problem.joint_count, len(rows.sizes))
+    return Interpreted(problem, rows, objective=True, constraints=others, whole=model)
+
+
+def differentiate(model: Model, point: Array, sizes: list[int], failures: Failures) -> Derivatives:
+    try:
+        return model.differentiate(point, sizes)
+    except Exception as error:
+        failures.handle(error, point)
+        return Derivatives(None)
 
 
 def _fill_objective(

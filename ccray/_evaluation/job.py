@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ccray._evaluation.calls import Box
 from ccray._model.accuracy import Accuracy, Error
+from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
 
@@ -27,6 +28,7 @@ class Gate(Protocol):
     dim: int  # the whole problem's variables
     budget: int  # the whole run's evaluations
     progress: float  # the share of them spent before this round
+    given: Array  # a mask of the outputs whose derivatives the model gives
     accuracy: Accuracy  # what is known of the model's error
     error: Error  # of the merit
     handle: Array  # for compiled kernels; see `calls`
@@ -83,7 +85,9 @@ class Capabilities:
     """What a job needs and handles. The engine and the backends ask this, never what class it is."""
 
     needs_finite_start: bool = False  # it can do nothing from a context at which the model fails
+    needs_repeats: bool = False  # nor under random noise
     handles_constraints: bool = False  # it ranks violations itself, and gets no augmented Lagrangian
+    uses_jac: bool = False
     reals: bool = True  # the kinds of variable that it can search. `auto` gives it no others
     integers: bool = True
     choices: bool = False
@@ -94,6 +98,15 @@ class Capabilities:
     members: int = 0  # populations of an ensemble, which may each take an actor
 
 
+@versioned("solution", 1)
+class Solution(NamedTuple):
+    """A point that meets the first-order conditions, as the group's part of it."""
+
+    part: Array
+    outputs: Array
+    multipliers: Array
+
+
 @dataclass(frozen=True)
 class Report:
     """What a turn tells the engine, which never looks inside a subsolver's state."""
@@ -102,6 +115,8 @@ class Report:
     promise: float = 0.0  # the gain that another restart may bring
     multimodal: bool = False  # a restart has ended in another valley, so that the promise is more than a guess
     averaging: bool = False  # its estimate keeps improving under noise, by less than any comparison can show
+    unfinished: bool = False  # it is in the middle of a descent, whose gain will show only at its end
+    solution: Solution | None = None  # where a descent under constraints has ended
     columns: Mapping[str, float] = field(default_factory=dict)  # for the history
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from ccray._evaluation import memo
 from ccray._evaluation.adapters import CompiledCall, Form, compile_call
 from ccray._evaluation.calls import HANDLE_SIZE
-from ccray._evaluation.interpreted import BATCH_ROWS, Interpreted, Source
+from ccray._evaluation.interpreted import BATCH_ROWS, Interpreted, Source, as_a_whole
 from ccray._evaluation.kernel import STATUS, Memory
 from ccray._model.constraints import Rows
 from ccray._model.definition import Definition
@@ -36,6 +36,9 @@ class Layout:
         if problem.black_box:  # a user's arguments must stay the very objects that were given
             self.term_args = tuple(aligned_copy(a) if isinstance(a, np.ndarray) else a for a in self.term_args)
         self.local = source is None
+        if self.local and problem.in_one_piece:
+            source = as_a_whole(problem, rows, problem)
+        self._compiles = source is None
         self.source = source or self._split()
 
     def _split(self) -> Source | None:
@@ -69,8 +72,8 @@ class Layout:
         problem, rows = self._problem, self._rows
         dim, width = problem.dim, 1 + rows.count
         nothing = sparse.csr_array((0, dim))
-        terms = incidence(problem.terms.variables, dim) if problem.terms and self.local else nothing
-        matrix = rows.matrix if rows.matrix is not None and self.local else nothing
+        terms = incidence(problem.terms.variables, dim) if problem.terms and self._compiles else nothing
+        matrix = rows.matrix if rows.matrix is not None and self._compiles else nothing
         readers = sparse.vstack([terms, matrix], format="csc")
         units = readers.shape[0]
         staged, space = self._staged_rows(dim + width), problem.space

@@ -22,6 +22,7 @@ from ccray._evaluation.pickling import CarriedError, dumps
 from ccray._evaluation.threads import ONE_THREAD
 from ccray._evaluation.watch import Watch
 from ccray._model.definition import Definition
+from ccray._model.gradients import Derivatives
 from ccray._numerics.types import Array
 
 
@@ -42,11 +43,17 @@ class Sandbox:
             connection.send_bytes(payload)
         self._evaluator: Connection | None = None
 
-    def blocks(self, points: Array) -> list[Array]:
+    def blocks(self, points: Array) -> list[Any]:
+        return self._call("blocks", (points,), self._timeout * len(points))
+
+    def differentiate(self, x: Array, sizes: list[int]) -> Derivatives:
+        return self._call("differentiate", (x, sizes), self._timeout)
+
+    def _call(self, method: str, arguments: tuple[Any, ...], timeout: float) -> Any:
         try:
             evaluator = self._evaluator or self._connect()
-            evaluator.send(points)
-            reply = self._receive(evaluator, self._timeout * len(points))
+            evaluator.send((method, arguments))
+            reply = self._receive(evaluator, timeout)
         except BaseException as error:
             self._control.send(b"k")
             self._evaluator = None
@@ -118,9 +125,9 @@ def _evaluate_for_ever(problem: Definition, owner: Connection) -> None:
     try:
         owner.send(None)
         while True:
-            points = owner.recv()
+            method, arguments = owner.recv()
             try:
-                reply: Any = problem.blocks(points)
+                reply: Any = getattr(problem, method)(*arguments)
             except Exception as error:
                 reply = CarriedError(error)
             sys.stdout.flush()

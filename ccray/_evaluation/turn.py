@@ -10,6 +10,7 @@ from ccray._evaluation.job import Report
 from ccray._evaluation.memo import Memo
 from ccray._evaluation.ranking import Key
 from ccray._model.accuracy import EXACT, Accuracy
+from ccray._model.gradients import Derivatives
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
@@ -36,6 +37,7 @@ class Context(NamedTuple):
     starts: Sequence[Array] = ()  # each x0, which decodes exactly
     memo: Memo | None = None  # None if every point is to be evaluated
     best: "Found | None" = None  # the run's best point, whole
+    trusts_jac: bool = True
 
 
 class Turn(NamedTuple):
@@ -80,6 +82,7 @@ class Outcome:
     leader: Found  # the best by merit; the context's own part where nothing was better
     best: Found  # the best evaluated, by feasibility and then objective
     spent: int = 0
+    njev: int = 0  # of those, the calls for derivatives
     nans: int = 0
     memo: Memo | None = None  # the points that it evaluated
     recalled: int = 0  # and how many it took from the memo
@@ -103,6 +106,7 @@ class Piece(NamedTuple):
     error: BaseException | None
     first_failure: str | None
     seconds: float
+    derivatives: Derivatives | None = None  # if those were asked for instead
 
     @property
     def spent(self) -> int:

@@ -47,7 +47,7 @@ class Differences:
         """Variables outside the mask `moving` stay at `centre`."""
         self._gate, self._centre, self._moving = gate, centre, moving
         # A linear constraint adds no interaction, so only the other outputs are looked at.
-        self._columns = np.flatnonzero([True, *~gate.rows.linear])
+        self._columns = np.flatnonzero([True, *gate.rows.nonlinear])
         self._rows = max(1, _BATCH_NUMBERS // (gate.x.size + gate.outputs.size))
         self.inexact = gate.accuracy.inexact
         self.usable = self._choose_points(rng)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ccray._grouping.differences import Differences, OutOfEvaluations, Search
+from ccray._grouping.from_derivatives import links_of
 from ccray._grouping.protocol import Grouping
 from ccray._grouping.structure import SPARSE, Structure, from_links
 from ccray._numerics.types import Array
@@ -44,6 +45,8 @@ class RDG(Grouping):
         return allowed if dim > 1 and allowed >= 2 * dim + 34 else 0
 
     def learn(self, gate: Any, rng: np.random.Generator) -> Structure:
+        if (links := links_of(gate, rng)) is not None:
+            return from_links([gate.indices[link] for link in links], gate.indices, gate.dim)._replace(verified=True)
         everything = np.arange(gate.x.size)
         try:
             differences = Differences(gate, rng, gate.x, np.ones(gate.x.size, bool))

@@ -1,6 +1,7 @@
 """Every scipy form of constraint, as `low <= values(x) <= high`."""
 
-from collections.abc import Callable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -13,7 +14,7 @@ from ccray._numerics.limits import fill_violations
 from ccray._numerics.types import Array
 
 ScipyConstraint: TypeAlias = HasLimits | Mapping[str, Any]
-Constraints: TypeAlias = ScipyConstraint | Sequence[ScipyConstraint] | None
+Constraints: TypeAlias = ScipyConstraint | Iterable[ScipyConstraint] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,20 @@ class Constraint:
     function: Callable[..., Any] | None = None  # None with no matrix: the objective's own call yields it
     args: tuple[Any, ...] = ()
     matrix: Any = None  # a CSR matrix, for a linear constraint
+    jac: Callable[..., Any] | None = None
+    keep_feasible: Array | None = None  # a mask of the rows that must hold wherever the objective is called
+    residual: bool = False  # these rows are no constraint, but the residuals whose squares make the objective
+
+    def admits(self, values: Array) -> Array:
+        """Per row of `values`, whether the objective may be called there."""
+        assert self.keep_feasible is not None
+        _check_size(self, values.shape[1])
+        return np.asarray(((self.low <= values) & (values <= self.high) | ~self.keep_feasible).all(axis=1))
+
+
+def residual_rows(jac: Callable[..., Any] | None) -> Constraint:
+    """Residuals travel as rows without limits, so they are counted, journalled and differentiated like any other."""
+    return Constraint("The residual function", np.full(1, -np.inf), np.full(1, np.inf), jac=jac, residual=True)
 
 
 def joint_constraints(inequalities: int, equalities: int) -> tuple[Constraint, Constraint]:
@@ -41,7 +56,7 @@ def as_args(args: Any) -> tuple[Any, ...]:
 def parse_constraints(constraints: Any, dim: int, first: int = 0) -> tuple[Constraint, ...]:
     if constraints is None:
         return ()
-    several = isinstance(constraints, list | tuple)
+    several = isinstance(constraints, list | tuple | Iterator | np.ndarray | ValuesView)
     return tuple(
         _parse(f"constraints[{first + k}]", given, dim)
         for k, given in enumerate(constraints if several else [constraints])
@@ -56,17 +71,23 @@ def _parse(name: str, given: Any, dim: int) -> Constraint:
         most = look_up(f"'type' in {name}", given.get("type"), {"eq": 0.0, "ineq": np.inf})
         args = given.get("args", ())
         function = _callable(name, given.get("fun"))
-        return Constraint(
-            name, *_limits(name, 0.0, most), function, tuple(args) if isinstance(args, list) else as_args(args)
-        )
+        spread = isinstance(args, list) or (isinstance(args, np.ndarray) and _takes_each(function, args))
+        args = tuple(args) if spread else as_args(args)
+        return Constraint(name, *_limits(name, 0.0, most), function, args, jac=_jac(given.get("jac")))
     if not (hasattr(given, "lb") and hasattr(given, "ub")):
         raise InputError(
             f"{name} is {brief(given)}. Give a scipy NonlinearConstraint(fun, lb, ub), "
             "a LinearConstraint(A, lb, ub) or a dict with 'type' and 'fun'."
         )
     low, high = _limits(name, given.lb, given.ub)
+    kept = np.ravel(getattr(given, "keep_feasible", False)).astype(bool)
+    if kept.size not in (1, low.size):
+        low, high = _limits(name, low, high + np.zeros(kept.size) if low.size == 1 else kept)
+    kept = kept & (low < high)  # as in scipy, it means nothing for an equality
+    keep_feasible = kept if kept.any() else None
     if hasattr(given, "fun"):
-        return Constraint(name, low, high, _callable(name, given.fun))
+        jac = _jac(getattr(given, "jac", None))
+        return Constraint(name, low, high, _callable(name, given.fun), jac=jac, keep_feasible=keep_feasible)
     matrix = sparse.csr_array(given.A if hasattr(given, "A") else sparse.eye_array(dim), dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -75,7 +96,29 @@ def _parse(name: str, given: Any, dim: int) -> Constraint:
             f"{name} has a matrix of shape {matrix.shape}. It needs one row per constraint, "
             f"one column for each of the {dim} variables, and finite entries."
         )
-    return Constraint(name, low, high, matrix=matrix)
+    return Constraint(name, low, high, matrix=matrix, keep_feasible=keep_feasible)
+
+
+def _jac(given: Any) -> Callable[..., Any] | None:
+    """scipy's default is the name of a difference scheme."""
+    return given if callable(given) else None
+
+
+def _takes_each(function: Callable[..., Any], args: Array) -> bool:
+    """scipy passes each entry of an array as an argument. A function with one parameter after x gets it whole."""
+    try:
+        inspect.signature(getattr(function, "py_func", function)).bind(None, *args)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _check_size(constraint: Constraint, size: int) -> None:
+    if constraint.low.size not in (1, size):
+        raise InputError(
+            f"{constraint.name} gives {size} values but has {constraint.low.size} limits. "
+            "Give one lb and ub per value, or a single number for all."
+        )
 
 
 def _callable(name: str, function: Any) -> Callable[..., Any]:
@@ -102,11 +145,7 @@ class Rows:
 
     def __init__(self, constraints: Sequence[Constraint], sizes: Sequence[int], eq_tol: float) -> None:
         for constraint, size in zip(constraints, sizes, strict=True):
-            if constraint.low.size not in (1, size):
-                raise InputError(
-                    f"{constraint.name} gives {size} values but has {constraint.low.size} limits. "
-                    "Give one lb and ub per value, or a single number for all."
-                )
+            _check_size(constraint, size)
         self.sizes = list(sizes)
         self.count = sum(sizes)
         self._names = [constraint.name for constraint in constraints]
@@ -115,6 +154,12 @@ class Rows:
         self.low = np.concatenate([[], *(np.broadcast_to(c.low, size) for c, size in pairs)])
         self.high = np.concatenate([[], *(np.broadcast_to(c.high, size) for c, size in pairs)])
         self.linear = np.repeat([c.matrix is not None for c in constraints], sizes).astype(bool)
+        self.residuals = sum(size for c, size in pairs if c.residual)  # so many of the first rows
+        self.constrained = self.count > self.residuals
+        self.nonlinear = ~self.linear & (np.arange(self.count) >= self.residuals)  # constraints only
+        self.has_jac = np.repeat([c.jac is not None for c in constraints], sizes).astype(bool)
+        kept = (np.broadcast_to(False if c.keep_feasible is None else c.keep_feasible, size) for c, size in pairs)
+        self.keep_feasible = np.concatenate([np.zeros(0, bool), *kept])
         self.equality = self.low == self.high
         self.tolerance = np.where(self.equality, eq_tol, 0.0)
         matrices = [c.matrix for c in constraints if c.matrix is not None]

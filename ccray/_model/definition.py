@@ -10,6 +10,7 @@ import numpy as np
 
 from ccray._model.constraints import Constraint, parse_constraints
 from ccray._model.errors import InputError, brief
+from ccray._model.gradients import Derivatives, as_jacobian, stacked, value_and_gradient
 from ccray._model.inputs import as_number, as_reals
 from ccray._model.space import Space
 from ccray._model.terms import Terms
@@ -24,6 +25,9 @@ class Origin(NamedTuple):
     dim: int | None = None
     data: str | None = None
     instance: int = 1
+    residuals: bool = False
+    jac: str | None = None
+    jac_sparsity: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,8 @@ class Definition:
     groups: tuple[Array, ...] | None = None
     origin: Origin | None = None
     black_box: bool = False  # a benchmark: its structure is used only when asked for
+    jac: Callable[..., Any] | bool = False  # True: the objective returns its gradient too
+    sparsity: Any = None  # of the residuals' Jacobian, if the user knows it
 
     def __post_init__(self) -> None:
         compiled = any(hasattr(function, "py_func") for function, _ in self.functions())
@@ -60,7 +66,22 @@ class Definition:
     @property
     def joint_count(self) -> int:
         """How many of the constraints come from the objective's call."""
-        return 2 if self.joint else 0
+        return 2 if self.joint else int(self.residuals)
+
+    @functools.cached_property
+    def residuals(self) -> bool:
+        """Whether `fun` returns residuals, which stand as the first constraint."""
+        return bool(self.constraints) and self.constraints[0].residual
+
+    @functools.cached_property
+    def guards(self) -> list[int]:
+        """The constraints that must hold before the objective is called."""
+        return [k for k, constraint in enumerate(self.constraints) if constraint.keep_feasible is not None]
+
+    @property
+    def in_one_piece(self) -> bool:
+        """Whether a point must be computed by `blocks`, rather than part by part."""
+        return bool(self.jac is True or self.residuals or self.guards)
 
     def functions(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
         """All user code, with its arguments."""
@@ -81,18 +102,68 @@ class Definition:
         more = parse_constraints(constraints, self.dim, first=len(self.constraints) - self.joint_count)
         return dataclasses.replace(self, constraints=self.constraints + more)
 
-    def blocks(self, points: Array) -> list[Array]:
-        """The objective and each constraint, one row per point. Without `batch`, give one point."""
-        blocks = self.objective_blocks(points)
-        return blocks + list(self.constraint_blocks(points, self.constraints[len(blocks) - 1 :]))
+    def blocks(self, points: Array, gradients: list[Any] | None = None) -> list[Any]:
+        """The objective and each constraint, one row per point. Without `batch`, give one point.
 
-    def objective_blocks(self, points: Array) -> list[Array]:
+        Where a guard is broken the objective is inf, and what else its call would yield is NaN, or None if there was
+        no call. `gradients` receives what the objective returns beside its value.
+        """
+        if not self.guards:
+            blocks = self.objective_blocks(points, gradients)
+            return blocks + list(self.constraint_blocks(points, self.constraints[len(blocks) - 1 :]))
+        first = self.joint_count
+        others = list(self.constraint_blocks(points, self.constraints[first:]))
+        admitted = np.all([self.constraints[k].admits(others[k - first]) for k in self.guards], axis=0)
+        own: list[Any] = [np.full((len(points), 1), np.inf), *[None] * first]
+        for k, block in enumerate(self.objective_blocks(points[admitted], gradients) if admitted.any() else []):
+            own[k] = np.full((len(points), block.shape[1]), np.nan if k else np.inf)
+            own[k][admitted] = block
+        return own + others
+
+    def differentiate(self, x: Array, sizes: list[int]) -> Derivatives:
+        """Calls every `jac` that there is. `sizes` are the constraints' rows."""
+        gradients, outputs = list[Any](), None
+        if self.jac is True:
+            blocks = self.blocks(x[None], gradients)
+            self.check_sizes(blocks[1:], range(len(sizes)), sizes)
+            outputs = np.concatenate([block[0] for block in blocks])
+            if not np.isfinite(outputs).all():
+                return Derivatives(None, outputs)
+        elif callable(self.jac):
+            gradients.append(self._call(self.jac, self.args, x[None]))
+        source = "The objective's gradient" if self.jac is True else "jac"
+        parts = [as_jacobian(source, gradient, 1, self.variables) for gradient in gradients]
+        for constraint, size in zip(self.constraints, sizes, strict=True):
+            if constraint.jac:
+                value = self._call(constraint.jac, self.args if constraint.residual else constraint.args, x[None])
+                parts.append(as_jacobian(self.jac_name(constraint), value, size, self.variables))
+        return Derivatives(stacked(parts), outputs)
+
+    @staticmethod
+    def jac_name(constraint: Constraint) -> str:
+        return "jac" if constraint.residual else f"The jac of {constraint.name}"
+
+    def check_sizes(self, blocks: list[Any], which: Sequence[int], sizes: list[int]) -> None:
+        for k, block in zip(which, blocks, strict=True):
+            if block is not None and block.shape[1] != sizes[k]:
+                raise InputError(
+                    f"{self.constraints[k].name} returned {block.shape[1]} values a point, after "
+                    f"{sizes[k]} at first. Their number must not change."
+                )
+
+    def objective_blocks(self, points: Array, gradients: list[Any] | None = None) -> list[Array]:
         if self.terms:
             outputs = self.terms.outputs(points[0])[None]
             if not self.joint:
                 return [outputs]
             return np.split(outputs, [1, 1 + self.constraints[0].low.size], axis=1)
         value = self._call(self.fun, self.args, points)
+        if self.residuals:
+            return self._squares(self._rows(self.constraints[0].name, value, len(points)))
+        if self.jac is True:
+            value, gradient = value_and_gradient(value)
+            if gradients is not None:
+                gradients.append(gradient)
         if self.joint and not (isinstance(value, tuple | list) and len(value) == 3):
             raise InputError(f"The model returned {brief(value)}. It must return (f, g, h); g and h may be [].")
         value, *others = value if self.joint else [value]
@@ -102,6 +173,18 @@ class Definition:
         else:
             objective = np.array([[as_number("The objective", value)]])
         return [objective, *(self._rows("The model's g or h", other, len(points)) for other in others)]
+
+    def _squares(self, residuals: Array) -> list[Array]:
+        count = residuals.shape[1]
+        if not count:
+            raise InputError("The residual function returned no values. It must return at least one.")
+        if self.sparsity is not None and self.sparsity.shape[0] != count:
+            raise InputError(
+                f"The residual function returned {count} values, but jac_sparsity has {self.sparsity.shape[0]} rows. "
+                "Give a row for each."
+            )
+        with np.errstate(over="ignore"):
+            return [np.square(residuals).sum(axis=1, keepdims=True), residuals]
 
     def constraint_blocks(self, points: Array, constraints: Sequence[Constraint]) -> Iterator[Array]:
         for constraint in constraints:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ccray._model.constraints import Constraints, Rows, as_args, joint_constraints, parse_constraints
+from ccray._model.constraints import Constraints, Rows, as_args, joint_constraints, parse_constraints, residual_rows
 from ccray._model.definition import Definition
 from ccray._model.errors import InputError, brief
+from ccray._model.gradients import parse_jac, parse_sparsity
 from ccray._model.inputs import Bounds, IndexLists, parse_index_lists
 from ccray._model.terms import Terms
 from ccray._model.variables import parse_variables
@@ -36,6 +37,7 @@ class Problem:
         groups: IndexLists | None = None,
         integrality: ArrayLike | None = None,
         log_scale: ArrayLike | None = None,
+        jac: Callable[..., Any] | bool | None = None,
     ) -> None:
         if not callable(fun):
             raise InputError(f"The objective must be a function or a ccray.Problem, but got {brief(fun)}.")
@@ -49,6 +51,7 @@ class Problem:
             constraints=parse_constraints(constraints, variables.dim),
             optimum=optimum,
             groups=None if groups is None else _parse_groups(groups, variables.dim),
+            jac=parse_jac(jac),
         )
 
     @classmethod
@@ -103,6 +106,26 @@ class Problem:
         problem._redefine(joint=True, constraints=joint_constraints(1, 1))
         return problem
 
+    @classmethod
+    def from_residuals(
+        cls,
+        residuals: Callable[..., Any],
+        bounds: Bounds,
+        *,
+        args: Any = (),
+        jac: Callable[..., Any] | None = None,
+        jac_sparsity: Any = None,
+        constraints: Constraints = (),
+        batch: bool = False,
+        name: str | None = None,
+        integrality: ArrayLike | None = None,
+        log_scale: ArrayLike | None = None,
+    ) -> "Problem":
+        """The sum of the squares of `residuals(x, *args)`, as `least_squares` minimises it."""
+        kinds: dict[str, Any] = {"integrality": integrality, "log_scale": log_scale}
+        problem = cls(residuals, bounds, args=args, constraints=constraints, batch=batch, name=name, **kinds)
+        return problem_from(of_residuals(problem._definition, jac, jac_sparsity))
+
     @property
     def dim(self) -> int:
         return self._definition.dim
@@ -142,7 +165,7 @@ class Problem:
 
     def constraints(self, x: ArrayLike | Mapping[str, Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         definition, point = self._definition, self._definition.variables.point("x", x)[None]
-        blocks = definition.objective_blocks(point)[1:] if definition.joint else []
+        blocks = definition.objective_blocks(point)[1:] if definition.joint_count else []
         blocks += definition.constraint_blocks(point, definition.constraints[len(blocks) :])
         rows = Rows(definition.constraints, [block.size for block in blocks], 0.0)
         return rows.standard_form(np.concatenate([[], *(block[0] for block in blocks)]))
@@ -158,6 +181,29 @@ def _parse_groups(groups: IndexLists, dim: int) -> tuple[NDArray[np.int64], ...]
     if isinstance(groups, Sized) and not len(groups):
         return ()
     return tuple(parse_index_lists("groups", groups, dim))
+
+
+def of_residuals(definition: Definition, jac: Any, jac_sparsity: Any) -> Definition:
+    """The same problem, with its function taken to return residuals."""
+    if definition.terms or definition.joint or definition.jac:
+        raise InputError(f"{definition.name} has no residuals. Build it with Problem.from_residuals, or use minimize.")
+    old = definition.constraints[0].jac if definition.residuals else None
+    given = parse_jac(jac, residuals=True)
+    rows = residual_rows(given if callable(given) else old), *definition.constraints[definition.joint_count :]
+    sparsity = definition.sparsity if jac_sparsity is None else parse_sparsity(jac_sparsity, definition.dim)
+    return dataclasses.replace(definition, constraints=rows, sparsity=sparsity)
+
+
+def with_jac(definition: Definition, jac: Any) -> Definition:
+    if not (given := parse_jac(jac)):
+        return definition
+    if definition.residuals:
+        raise InputError(
+            f"{definition.name} has residuals. Give their Jacobian to least_squares, or where it is built."
+        )
+    if given is True and (definition.terms or definition.joint):
+        raise InputError(f"{definition.name} does not return (value, gradient). Give jac as a function.")
+    return dataclasses.replace(definition, jac=given)
 
 
 def definition_of(problem: Problem) -> Definition:

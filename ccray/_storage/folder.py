@@ -17,10 +17,10 @@ from ccray._storage import params
 
 FORMAT = 1  # of the result files and of a benchmark's; the checkpoint has its own
 SETTINGS, RESULT, CHECKPOINT = "settings.json", "result.json", "checkpoint.npz"
-PARAMS = "params.json"
+PARAMS, RESIDUALS = "params.json", "residuals.parquet"
 BEST, HISTORY, GROUPS = "best.parquet", "history.parquet", "groups.parquet"
 _LOCK = ".lock"
-_BULKY = ("x", "groups", "separable", "history", "params")
+_BULKY = ("x", "groups", "separable", "history", "params", "residuals")
 Writer = Callable[[IO[bytes]], Any]
 
 
@@ -114,6 +114,8 @@ class RunFolder(LockedFolder):
         }
         if variables.slots:
             writers[PARAMS] = json_writer({"format": FORMAT, "variables": params.describe(variables)})
+        if "residuals" in result:
+            writers[RESIDUALS] = table_writer(pa.table({"residuals": result.residuals}))
         write_atomically(self.path, writers)
 
 

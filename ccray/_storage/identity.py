@@ -53,6 +53,8 @@ def fingerprint(problem: Definition) -> str | None:
     )
     if options := [slot.options for slot in problem.variables.slots if slot.options]:
         parts = (*parts, options)
+    if jacs := [jac for jac in (problem.jac, *(c.jac for c in problem.constraints)) if jac]:
+        parts = (*parts, jacs)
     try:
         _CodePickler(types.SimpleNamespace(write=digest.update), protocol=5).dump(parts)
     except Exception:

@@ -91,6 +91,9 @@ def run(
     on_error: OnError = None,
     eval_timeout: EvalTimeout = None,
     noise: Noise = None,
+    residuals: Annotated[bool, _option("It returns residuals: minimise their sum of squares.", "--residuals")] = False,
+    jac: Annotated[str | None, _option("Its derivatives, as file.py:name; or true, if it returns them too.")] = None,
+    jac_sparsity: Annotated[str | None, _option("Which residuals read which variables.", metavar="FILE")] = None,
     dim: Dim = None,
     data: Data = None,
     instance: Instance = 1,
@@ -102,7 +105,7 @@ def run(
 
     found = inputs.find_problem(problem, dim, data, instance, bounds)
     result = ccray.minimize(
-        found,
+        inputs.with_derivatives(found, residuals, jac, jac_sparsity),
         x0=variable_files.read_point(x0, found.dim) if x0 else None,
         integrality=inputs.mask("--integrality", integrality, found.dim),
         log_scale=inputs.mask("--log-scale", log_scale, found.dim),

@@ -1,6 +1,7 @@
 """Turns what is typed, and the files that it names, into arguments."""
 
 import dataclasses
+import functools
 import importlib.util
 import inspect
 import re
@@ -13,11 +14,11 @@ import numpy as np
 import ccray
 from ccray._model.definition import Origin
 from ccray._model.errors import InputError, brief, unknown
-from ccray._model.problem import Problem, definition_of, problem_from, redefined
+from ccray._model.problem import Problem, definition_of, of_residuals, problem_from, redefined, with_jac
 from ccray._numerics.types import Array, Json
 from ccray._storage import checkpoint
 from ccray._storage.folder import CHECKPOINT, SETTINGS, read_json
-from ccray._tools.variable_files import BoundsFile, read_bounds
+from ccray._tools.variable_files import BoundsFile, read_bounds, read_pattern
 
 
 def workers(text: str) -> int | str:
@@ -58,6 +59,28 @@ def find_problem(name: str, dim: Any, data: Path | None, instance: int, bounds: 
     return redefined(problem, origin=Origin(f"{Path(file).resolve()}:{attribute}"))
 
 
+def with_derivatives(problem: Problem, residuals: bool, jac: str | None, jac_sparsity: str | None) -> Problem:
+    """`jac` is file.py:name, or "true" if the objective returns its gradient too."""
+    definition, given = definition_of(problem), None
+    if jac and jac.lower() == "true":
+        given = True
+    elif jac:
+        file, _, attribute = jac.rpartition(":")
+        if not file.endswith(".py"):
+            raise InputError(f"--jac is {brief(jac)}. Give file.py:name, or true if the objective returns it too.")
+        given, jac = _load_attribute(Path(file), attribute), f"{Path(file).resolve()}:{attribute}"
+    if residuals or (definition.residuals and (jac or jac_sparsity)):
+        definition = of_residuals(definition, given, read_pattern(Path(jac_sparsity)) if jac_sparsity else None)
+    elif jac_sparsity:
+        raise InputError("--jac-sparsity is for a function that returns residuals. Pass --residuals too.")
+    else:
+        definition = with_jac(definition, given)
+    assert definition.origin
+    pattern = jac_sparsity and str(Path(jac_sparsity).resolve())
+    origin = definition.origin._replace(residuals=residuals, jac=jac, jac_sparsity=pattern)
+    return problem_from(dataclasses.replace(definition, origin=origin))
+
+
 def _within(problem: Problem, box: BoundsFile | None) -> Problem:
     if box is None:
         return problem
@@ -73,7 +96,15 @@ def _load_attribute(path: Path, attribute: str) -> Any:
         raise InputError(f"There is no file {path}. Give PROBLEM as file.py:name, or a name from `ccray list`.")
     if not attribute:
         raise InputError(f"Say which problem in {path} is meant: {path}:name.")
-    path = path.resolve()
+    module = _import(path.resolve())
+    if not hasattr(module, attribute):
+        own = [name for name, value in vars(module).items() if callable(value) and not name.startswith("_")]
+        raise unknown(f"name in {path.name}", attribute, own)
+    return getattr(module, attribute)
+
+
+@functools.cache
+def _import(path: Path) -> Any:
     sys.path.insert(0, str(path.parent))
     importable = path.stem.isidentifier() and path.stem not in sys.modules
     spec = importlib.util.spec_from_file_location(path.stem if importable else "ccray_problem_file", path)
@@ -82,10 +113,7 @@ def _load_attribute(path: Path, attribute: str) -> Any:
     if importable:  # otherwise its functions travel to workers by value
         sys.modules[spec.name] = module
     spec.loader.exec_module(module)
-    if not hasattr(module, attribute):
-        own = [name for name, value in vars(module).items() if callable(value) and not name.startswith("_")]
-        raise unknown(f"name in {path.name}", attribute, own)
-    return getattr(module, attribute)
+    return module
 
 
 def _as_problem(name: str, found: Any, box: BoundsFile | None) -> Problem:
@@ -107,7 +135,7 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None) -> Js
     read_json(folder, SETTINGS)  # says what is wrong if this is no run folder
     settings, stored = checkpoint.read(folder / CHECKPOINT)
     if problem and ".py" in problem:
-        origin = Origin(problem)
+        origin = Origin(**settings.origin or {"name": problem})._replace(dim=None, data=None, instance=1)
     elif settings.origin:
         origin = Origin(**settings.origin)
     else:
@@ -117,8 +145,9 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None) -> Js
         )
     box = BoundsFile(stored.bounds, stored.integer, stored.log, stored.names)
     data = data or (Path(origin.data) if origin.data else None)
+    found = find_problem(problem or origin.name, origin.dim, data, origin.instance, box)
     return {
-        "fun": find_problem(problem or origin.name, origin.dim, data, origin.instance, box),
+        "fun": with_derivatives(found, origin.residuals, origin.jac, origin.jac_sparsity),
         "method": settings.method,
         "grouping": _rebuild(settings.grouping),
         "subsolver": _rebuild(settings.subsolver),

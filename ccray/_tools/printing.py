@@ -29,6 +29,7 @@ def print_result(result: Any, folder: Path | None, as_json: bool) -> None:
             "success": result.success,
             "message": result.message,
             "nfev": f"{result.nfev:,} in {result.nit:,} rounds and {result.seconds:.1f} s",
+            **({"njev": f"{result.njev:,}"} if result.njev else {}),
             "groups": _sizes(result.groups),
             "seed": result.seed,
             "output": folder or "not saved; pass --output or --json to keep the best point",

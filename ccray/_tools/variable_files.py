@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import math
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,6 +73,18 @@ def read_point(path: Path, dim: int) -> Array:
             f"{path} holds numbers in shape {numbers.shape}{below}. --x0 needs one row or column of {dim}."
         )
     return numbers.ravel()
+
+
+def read_pattern(path: Path) -> Any:
+    """A table of numbers, or a sparse matrix from `scipy.sparse.save_npz`."""
+    if path.suffix.lower() != ".npz":
+        return _read_numbers(path, one_per_line=False)[0]
+    from scipy import sparse
+
+    try:
+        return sparse.load_npz(path)
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"Cannot read {path}: {error}. Write it with scipy.sparse.save_npz.") from None
 
 
 def read_bounds(path: Path) -> BoundsFile:

@@ -1,0 +1,85 @@
+"""Positive definite models of the Lagrangian's Hessian, for SQP."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ccray._model.state import versioned
+from ccray._numerics.types import Array
+from ccray.subsolvers._qp import Curvature
+
+_DENSE_VARIABLES = 250
+_PAIRS = 12  # that a larger problem remembers: each adds two dense columns to the programme
+_DAMPED = 0.2  # Powell's: a pair may lower the curvature along its step to this share
+_LEAST_SHRINK = 0.5  # of the whole matrix, when a step finds less curvature than it had
+_CONDITION = 1e-12  # of the largest curvature: the least
+
+
+@versioned("bfgs", 1)
+@dataclass
+class BFGS:
+    """With Powell's damping. It is a dense matrix for few variables, and the latest pairs for many."""
+
+    sigma: float  # the curvature of directions that no step has taken
+    matrix: Array | None = None
+    steps: list[Array] = field(default_factory=list)
+    changes: list[Array] = field(default_factory=list)
+
+    @property
+    def fresh(self) -> bool:
+        return self.matrix is None and not self.steps
+
+    def curvature(self, dim: int) -> Curvature:
+        if dim <= _DENSE_VARIABLES:
+            return Curvature(self.sigma * np.eye(dim) if self.matrix is None else self.matrix)
+        identity = self.sigma * sparse.eye_array(dim, format="csr")
+        if not self.steps:
+            return Curvature(identity)
+        basis = np.linalg.qr(np.array([*self.steps, *self.changes]).T)[0]
+        small = self.sigma * np.eye(basis.shape[1])
+        for step, change in zip(self.steps, self.changes, strict=True):
+            small = _updated(small, step @ basis, change @ basis)
+        values, vectors = np.linalg.eigh(small)
+        return Curvature(identity, basis @ vectors, np.maximum(values, _CONDITION * values.max()) - self.sigma)
+
+    def update(self, step: Array, change: Array) -> None:
+        """`change` is that of the Lagrangian's gradient."""
+        along = step @ change
+        if self.fresh and along > 0:
+            self.sigma = along / (step @ step)
+        product = self.curvature(step.size).times(step)
+        expected = step @ product
+        if not (0 < expected < np.inf and np.isfinite(change).all()):
+            return
+        if along < _DAMPED * expected:
+            change = product + (1 - _DAMPED) * expected / (expected - along) * (change - product)
+        if step.size <= _DENSE_VARIABLES:
+            shrink = np.clip(along / expected, _LEAST_SHRINK, 1.0)
+            self.matrix = _updated(shrink * self.curvature(step.size).matrix, step, change)
+        else:
+            self.steps, self.changes = [*self.steps, step][-_PAIRS:], [*self.changes, change][-_PAIRS:]
+            self.sigma = float(np.linalg.norm(change) / np.linalg.norm(step))
+
+
+def _updated(matrix: Array, step: Array, change: Array) -> Array:
+    product = matrix @ step
+    return matrix - np.outer(product, product / (step @ product)) + np.outer(change, change / (step @ change))
+
+
+def convexified(hessian: Any, least: float) -> Curvature:
+    """A sparse Hessian, plus the least multiple of the identity, from `least` up, that makes it positive definite."""
+    from scipy.sparse.linalg import splu
+
+    identity, largest = sparse.eye_array(hessian.shape[0], format="csr"), abs(hessian).sum(axis=1).max()
+    shift = max(least, _CONDITION * largest, 1e-300)
+    while shift < largest:
+        try:
+            factors = splu(sparse.csc_array(hessian + shift * identity), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+            if (factors.U.diagonal() > 0).all():
+                break
+        except RuntimeError:  # singular
+            pass
+        shift *= 8
+    return Curvature(hessian + 2 * shift * identity)
