@@ -64,7 +64,9 @@ def main() -> None:
     bearing, chain = ccray.problems.get("bearing"), ccray.problems.get("chain")
     box = np.column_stack([bearing.lower, bearing.upper])
     compare_gradients("bearing", bearing.__call__, bearing_gradient(bearing), box, bearing.optimum * (1 - 1e-4))
-    compare_gradients("Rosenbrock", optimize.rosen, optimize.rosen_der, np.tile([[-7.2, 4.8], [-5.0, 7.0]], (500, 1)), 1e-8)
+    compare_gradients(
+        "Rosenbrock", optimize.rosen, optimize.rosen_der, np.tile([[-7.2, 4.8], [-5.0, 7.0]], (500, 1)), 1e-8
+    )
     for seed in (1, 2, 3):
         result = ccray.minimize(chain, target=chain.optimum * (1 + 1e-6), max_evals=6e5, seed=seed, workers=1)
         print(

@@ -14,6 +14,8 @@ _DENSE_VARIABLES = 250
 _PAIRS = 12  # that a larger problem remembers: each adds two dense columns to the programme
 _DAMPED = 0.2  # Powell's: a pair may lower the curvature along its step to this share
 _LEAST_SHRINK = 0.5  # of the whole matrix, when a step finds less curvature than it had
+_LEAST_SHIFT = 1e-6
+_DAMPINGS = (0.0, 1e-4, 1e-3, 1e-2, 0.1, 1.0)
 _CONDITION = 1e-12  # of the largest curvature: the least
 
 
@@ -68,18 +70,41 @@ def _updated(matrix: Array, step: Array, change: Array) -> Array:
     return matrix - np.outer(product, product / (step @ product)) + np.outer(change, change / (step @ change))
 
 
-def convexified(hessian: Any, least: float) -> Curvature:
-    """A sparse Hessian, plus the least multiple of the identity, from `least` up, that makes it positive definite."""
+def convexified(hessian: Any, metric: Any = None) -> Curvature:
+    """A sparse Hessian, plus about the least multiple of `metric`, or of the identity, that makes it definite."""
+    identity, largest = sparse.eye_array(hessian.shape[0], format="csr"), abs(hessian).sum(axis=1).max()
+    hessian = hessian + max(_CONDITION * largest, 1e-300) * identity
+    if _is_positive_definite(hessian):
+        return Curvature(hessian)
+    metric, shift = largest * identity if metric is None else metric, _LEAST_SHIFT
+    while shift < 1 / _LEAST_SHIFT and not _is_positive_definite(hessian + shift * metric):
+        shift *= 4
+    return Curvature(hessian + 2 * shift * metric)
+
+
+def damped(hessian: Any) -> list[Curvature]:
+    """Models of a measured Hessian, which is dear enough to deserve several trial steps.
+
+    They are damped by Laplacians of its graph, not by the identity: coupled variables may then move far, but together.
+    """
+    links = abs(sparse.triu(hessian, k=1))
+    if not links.count_nonzero():
+        return [convexified(hessian)]
+    links, dim = sparse.csr_array(links + links.T), hessian.shape[0]
+    anchor = abs(hessian).sum(axis=1).max() / (10 * dim**2) + np.maximum(-hessian.sum(axis=1), 0)
+    weighted, even = (
+        sparse.diags_array(weights.sum(axis=1) + anchor) - weights
+        for weights in (links, links.sign() * links.data.mean())
+    )
+    least = convexified(hessian, weighted).matrix
+    return [Curvature(least + damping * even) for damping in _DAMPINGS]
+
+
+def _is_positive_definite(matrix: Any) -> bool:
     from scipy.sparse.linalg import splu
 
-    identity, largest = sparse.eye_array(hessian.shape[0], format="csr"), abs(hessian).sum(axis=1).max()
-    shift = max(least, _CONDITION * largest, 1e-300)
-    while shift < largest:
-        try:
-            factors = splu(sparse.csc_array(hessian + shift * identity), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-            if (factors.U.diagonal() > 0).all():
-                break
-        except RuntimeError:  # singular
-            pass
-        shift *= 8
-    return Curvature(hessian + 2 * shift * identity)
+    try:
+        factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+    except RuntimeError:  # singular
+        return False
+    return bool((factors.U.diagonal() > 0).all())

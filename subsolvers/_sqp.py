@@ -7,7 +7,7 @@ with the constraints (a second-order correction), on Powell's merit: f + sum of 
 An inequality has no tolerance, so a descent ends by projecting its iterate to just inside the constraints.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers import _qp
 from ccray.subsolvers._descent import Descent, Iterate
-from ccray.subsolvers._hessians import BFGS, convexified
+from ccray.subsolvers._hessians import BFGS, convexified, damped
 
 _CAPABILITIES = Capabilities(integers=False, rescales=True, uses_jac=True, needs_repeats=True)
 _FIRST_STEP = 0.1  # in step scales
@@ -78,7 +78,7 @@ class SQP(Descent):
         return _CAPABILITIES
 
     def turn_evals(self, dim: int, wanted: int, state: SQPState | None) -> int:
-        return max(wanted, 2 * dim + 2 * (0 if self.pairs is None else len(self.pairs)) + 3 * _TRIALS)
+        return max(wanted, 2 * dim + 2 * (0 if self.pairs is None else len(self.pairs) + 3 * _TRIALS) + 3 * _TRIALS)
 
     def begin(self, gate: Any, x: Array, outputs: Array, previous: SQPState | None) -> SQPState:
         sparsity, zeros = previous.sparsity if previous else jacobians.first_sparsity(gate), np.zeros(outputs.size - 1)
@@ -101,12 +101,12 @@ class SQP(Descent):
         if (found := self._linearise(state, gate)) is None:
             state.ended, state.step = gate.left > 0, None
             return
-        model, curvature = found
+        model, curvatures = found
         if not np.isfinite(state.outputs[0]):  # a guard is broken
             state.x, state.outputs = _project(state, gate, model)
             state.fruitless += 1
             state.ended = state.fruitless >= _PATIENCE
-        elif not _advance(state, gate, model, curvature) and gate.left:
+        elif not _advance_by_best(state, gate, model, curvatures) and gate.left:
             self._recover(state, gate)
         if state.ended or not gate.open:
             projected = _project(state, gate, model)
@@ -122,7 +122,7 @@ class SQP(Descent):
             state.ended = state.bfgs is None or state.bfgs.fresh or state.fruitless > 0
             state.bfgs, state.fruitless = None, 1
 
-    def _linearise(self, state: SQPState, gate: Any) -> tuple[_Model, _qp.Curvature] | None:
+    def _linearise(self, state: SQPState, gate: Any) -> tuple[_Model, list[_qp.Curvature]] | None:
         x, rows, hessian = state.x, gate.rows, None
         widths = _widths(state, gate)
         if (
@@ -159,12 +159,15 @@ class SQP(Descent):
         state.step = None
         if rows.residuals:
             hessian = 2 * matrix[1 : 1 + rows.residuals].T @ matrix[1 : 1 + rows.residuals]
-        curvature = state.bfgs.curvature(x.size)
-        if hessian is not None and (self.pairs is not None or state.bfgs.fresh):
-            curvature = convexified(hessian, 0.0)
+        if hessian is not None and self.pairs is not None and not rows.residuals:
+            curvatures = damped(hessian)
+        elif hessian is not None and (self.pairs is not None or state.bfgs.fresh):
+            curvatures = [convexified(hessian)]
+        else:
+            curvatures = [state.bfgs.curvature(x.size)]
         noise = errors[0] + abs(state.multipliers) @ errors[1:]
-        state.widths = 2 * np.sqrt(noise / abs(curvature.matrix.diagonal()))
-        return model, curvature
+        state.widths = 2 * np.sqrt(noise / abs(curvatures[0].matrix.diagonal()))
+        return model, curvatures
 
 
 def _widths(state: SQPState, gate: Any) -> Array:
@@ -174,6 +177,22 @@ def _widths(state: SQPState, gate: Any) -> Array:
     usual = np.sqrt(np.clip(relative.max(), ROUNDING, 1e-4))
     widths = np.full(state.x.size, usual) if state.widths is None else np.clip(state.widths, 1e-5 * usual, 30 * usual)
     return np.minimum(widths * (30 if state.central else 1), 0.1)
+
+
+def _advance_by_best(state: SQPState, gate: Any, model: _Model, curvatures: list[_qp.Curvature]) -> bool:
+    """Tries a step for each, and takes the one that is best by the weights that are typical of them."""
+    if len(curvatures) == 1:
+        return _advance(state, gate, model, curvatures[0])
+    trials = [replace(state, weights=np.zeros(state.weights.size)) for _ in curvatures]
+    moved = [
+        trial for trial, curvature in zip(trials, curvatures, strict=True) if _advance(trial, gate, model, curvature)
+    ]
+    if not moved:
+        state.multipliers = trials[0].multipliers
+        return False
+    weights = np.max([trial.weights for trial in moved], axis=0)
+    vars(state).update(vars(min(moved, key=lambda t: t.outputs[0] + weights @ model.violations(t.outputs[1:]))))
+    return True
 
 
 def _advance(state: SQPState, gate: Any, model: _Model, curvature: _qp.Curvature) -> bool:
