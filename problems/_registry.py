@@ -22,6 +22,8 @@ NAMES = (
     "chain",
     "dispatch",
     "thomson",
+    "morse",
+    "windfarm",
     "kinetics",
     "autoencoder",
     "truss",

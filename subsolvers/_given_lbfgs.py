@@ -1,6 +1,6 @@
-"""L-BFGS on the gradients that the model gives, with bounds kept by projection.
+"""L-BFGS on the model's gradients, or on differences after a hop, with bounds kept by projection.
 
-A gradient costs no more than a value, so the line search is a Wolfe one that nearly always takes its first trial.
+The line search is a Wolfe one that nearly always takes its first trial.
 """
 
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import numpy as np
 
 from ccray._evaluation.jacobians import Sparsity, jacobian
 from ccray._evaluation.job import Capabilities
+from ccray._model.accuracy import ROUNDING
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers._descent import Descent, Iterate
@@ -116,10 +117,11 @@ def _direction(state: GivenState, gate: Any, fixed: Array) -> Array:
 
 def _slopes(gate: Any, x: Array, outputs: Array, given: Any, scale: Array) -> Array | None:
     """Of the merit."""
-    if outputs.size == 1:
+    if outputs.size == 1 and gate.given[0]:
         matrix = gate.derivatives(x)[0] if given is None else given
     else:
-        matrix = jacobian(gate, x, outputs, scale, Sparsity(), given=given)
+        width = np.sqrt(np.clip(gate.error.at(outputs[0]) / max(abs(outputs[0]), 1), ROUNDING, 1e-4))
+        matrix = jacobian(gate, x, outputs, width * scale, Sparsity(), given=given)
     if matrix is None:
         return None
     weights = np.append(1.0, np.zeros(outputs.size - 1))

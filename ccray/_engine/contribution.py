@@ -19,6 +19,7 @@ from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Subsolver
 
 _TUNING = TUNING.schedule
+_LEAST_RATE = 1e-300
 
 
 def _offer(population: Population) -> Offer:
@@ -55,6 +56,7 @@ class ByContribution(Schedule):
         if state.ledger:
             ledger.carry_over(state.ledger, list(kept), list(kept.values()))
         state.ledger, state.pairs, state.gradients = ledger, structure.pairs, traits.gradients
+        state.opening &= _offer(state.populations[0]).opens
         self._set_groups(groups)
         self._subsolvers.clear()
 
@@ -91,6 +93,16 @@ class ByContribution(Schedule):
     @property
     def stalled(self) -> bool:
         return not self._ledger.rate.any()
+
+    def _able(self, context: Context, remaining: int) -> Array:
+        """Leaves out a gradient that the budget has no room to use, if anything else can go on."""
+        able = super()._able(context, remaining)
+        if _offer(self.populations[0]).once and not self.state.opening:
+            able[0] = False
+        if remaining > self._dim + 1 or self.state.gradients or self.state.opening or context.outputs.size > 1:
+            return able
+        short = np.array([_offer(p).quasi_newton and remaining <= p.indices.size + 1 for p in self.populations])
+        return able & ~short if (able & ~short & ~self._ledger.explorer).any() else able
 
     def doubts_groups(self, chosen: list[int]) -> bool:
         if not _offer(self.populations[chosen[0]]).tests_groups:
@@ -133,10 +145,14 @@ class ByContribution(Schedule):
             if ledger.explorer[k]:
                 ledger.promise[k] = report.promise if report.promise > error else 0
                 ledger.proven[k] = report.multimodal
+                if report.winning and ledger.scouting:  # it then has the scout's share
+                    ledger.promise[k] = np.inf
             elif not context.accuracy.repeats:  # when no gain shows, it shares the budget with the explorers
                 ledger.promise[k] = max(ledger.promise.max(), error) if report.averaging else 0
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
-            if offer.opens and not report.unfinished:
+            if offer.announces and report.unfinished:
+                ledger.rate[k] = max(ledger.rate[k], ledger.rate[np.isfinite(ledger.rate)].max(), _LEAST_RATE)
+            if offer.opens and offer is not portfolio.SPARSE and not report.unfinished:
                 ledger.rate[k] = min(ledger.rate[k], ledger.rate[np.isfinite(ledger.rate)].max(initial=0))
             if offer.tests_groups:
                 ledger.put_off(k)
@@ -149,9 +165,11 @@ class ByContribution(Schedule):
     def _note_opening(self, outcome: Outcome, budget: int) -> None:
         ledger, tuning = self._ledger, TUNING.opening
         ledger.spent[0] += outcome.spent
+        offer, going = _offer(self.populations[0]), not outcome.report.converged
         allowed = max(tuning.evals_per_variable * self._dim, tuning.share * budget)
-        self.state.opening = outcome.report.unfinished and ledger.spent[0] < allowed
-        ledger.rate[0] = np.inf if outcome.report.unfinished else 0.0
+        allowed = offer.opening_share * budget if offer.opening_share else allowed
+        self.state.opening = going and ledger.spent[0] < allowed
+        ledger.rate[0] = np.inf if going and not offer.once else 0.0
 
     def _refresh_groups(self, indices: Array, shift: Array) -> None:
         """Where all variables together have found a gain, the group's own L-BFGS may be stuck on a bad memory."""
@@ -159,7 +177,7 @@ class ByContribution(Schedule):
         moved[indices] = abs(shift) >= _TUNING.moved_most * abs(shift).max()
         for k, population in enumerate(self.populations):
             offer = _offer(population)
-            if offer.quasi_newton and not offer.tests_groups and moved[population.indices].any():
+            if offer.quasi_newton and not (offer.tests_groups or offer.explores) and moved[population.indices].any():
                 population.state, self._ledger.rate[k] = None, np.inf
 
     def _follow_activity(self, chosen: list[int], outcomes: list[Outcome], error: float) -> None:

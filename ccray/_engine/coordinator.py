@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccray._engine import jac_check, portfolio
+from ccray._engine import jac_check, landscape, portfolio
 from ccray._engine.assessing import ask_for_assessment, assess, measure_error
 from ccray._engine.course import Course, Play, Step
 from ccray._engine.evolving import evolve, take_solution
@@ -64,6 +64,8 @@ class Coordinator(Course):
             return Phase.JAC_CHECK, self._check_jac()
         if measures and (measurement := self._due_measurement()):
             return Phase.ACCURACY, measure_error(self, measurement, rows)
+        if opening and self._landscape_is_unseen():
+            return Phase.LANDSCAPE, self._look_at_landscape()
         if (not opening or self._needs_structure_to_open()) and (look := self._due_look()):
             return Phase.GROUPING, self._learn_structure(look)
         if opening:
@@ -83,14 +85,24 @@ class Coordinator(Course):
         """Where the model suits one method far better than the rest, that one has the budget until it has converged."""
         schedule = self.state.schedule
         if schedule.opening:  # a function of the state, so it may come before the round's end
-            suited = portfolio.opener(self.traits()) and self.reals.size == self.free.size > 0
+            modest = self.budget <= TUNING.landscape.modest * self.free.size
+            suited = (modest or portfolio.opener(self.traits())) and self.reals.size == self.free.size > 0
             schedule.opening = bool(suited and self.accuracy.repeats and np.isfinite(self.outputs()[1:]).all())
         return schedule.opening
 
     def _needs_structure_to_open(self) -> bool:
         """A large problem's Hessian can be measured only if it is known to be sparse."""
         traits = self.traits()
+        if not portfolio.opener(traits):
+            return not self.state.schedule.populations
         return traits.constrained and not traits.residuals and self.free.size > TUNING.opening.dense_variables
+
+    def _landscape_is_unseen(self) -> bool:
+        affordable = TUNING.landscape.most_share * self.budget >= landscape.EVALS
+        return self.state.ripple is None and affordable and not portfolio.opener(self.traits())
+
+    def _look_at_landscape(self) -> Play[None]:
+        self.state.ripple = (yield from self.take_one(landscape.Ripple(), landscape.EVALS)).state
 
     def _jac_is_unchecked(self, rows: Rows) -> bool:
         given = self.setup.problem.jac or rows.has_jac.any()

@@ -87,7 +87,7 @@ class Course:
         rows = self.rows
         assert rows
         known = bool(self.setup.problem.jac or rows.residuals) and (rows.has_jac | rows.linear).all()
-        return Traits(rows.constrained, rows.residuals > 0, bool(known and self.trusts_jac))
+        return Traits(rows.constrained, rows.residuals > 0, bool(known and self.trusts_jac), self.state.ripple)
 
     def structure(self) -> Structure:
         return self.learner.structure(self.state.learned)

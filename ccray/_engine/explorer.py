@@ -1,11 +1,11 @@
-"""CMA-ES with restarts as one of `auto`'s offers: it looks for a better valley than the context's."""
+"""The forms in which `auto` offers CMA-ES to look for a better valley than the context's."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ccray._engine.tuning import TUNING
-from ccray._evaluation.job import Gate
+from ccray._evaluation.job import Gate, Report
 from ccray.subsolvers.cmaes import CMAES, CMAState, default_population
 
 _TUNING = TUNING.portfolio
@@ -38,3 +38,18 @@ def _has_valleys(gate: Gate, rng: np.random.Generator, length: float) -> bool:
     changes = np.diff(merits)
     clear = abs(changes) > [_TUNING.scan_margin * gate.error.at(merit) for merit in merits[1:]]
     return int(np.count_nonzero(np.diff(np.sign(changes[clear])))) >= _TUNING.scan_turns
+
+
+@dataclass(frozen=True)
+class WideStart(CMAES):
+    """One run from the context, with as large a population as the budget allows: it sees the trend under ripples."""
+
+    sigma: float = 0.2
+
+    def start(self, gate: Gate, rng: np.random.Generator) -> CMAState:
+        dim, (generations, more) = gate.x.size, TUNING.landscape.rugged_generations
+        affordable = min(gate.budget // (generations * dim + more), self._affordable(gate))
+        return self._first_state(gate, rng, max(affordable, default_population(dim)))
+
+    def turn_report(self, state: CMAState, gate: Gate) -> Report:
+        return Report(converged=state.runs > 0, unfinished=not state.runs)

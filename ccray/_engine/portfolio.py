@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccray._engine.explorer import Explorer
+from ccray._engine.explorer import Explorer, WideStart
 from ccray._engine.scout import Scout
 from ccray._engine.traits import Traits
 from ccray._engine.tuning import TUNING
@@ -14,17 +14,21 @@ from ccray._grouping.structure import LARGE, Structure, chunks
 from ccray._model.accuracy import Accuracy
 from ccray._model.space import Space
 from ccray._numerics.types import Array
+from ccray.subsolvers._centring import Centring
 from ccray.subsolvers._exchanges import Exchanges
 from ccray.subsolvers._gauss_newton import GaussNewton
+from ccray.subsolvers._given_lbfgs import GivenLBFGS
+from ccray.subsolvers._hopping import Hopping
 from ccray.subsolvers._integer_search import IntegerSearch
 from ccray.subsolvers._newton import Newton
 from ccray.subsolvers._protocol import Subsolver
+from ccray.subsolvers._sparse_moves import SparseMoves
 from ccray.subsolvers._sqp import SQP
 from ccray.subsolvers.cmaes import CMAES
 from ccray.subsolvers.coordinate import CoordinateSearch
 from ccray.subsolvers.lbfgs import LBFGS
 
-_TUNING = TUNING.portfolio
+_TUNING, _LANDSCAPE = TUNING.portfolio, TUNING.landscape
 Maker = Callable[[Array, Array | None], Subsolver]  # given the variables, and the structure's pairs
 
 
@@ -50,6 +54,9 @@ class Offer:
     tests_groups: bool = False  # it spans groups that were found independent, and is tried ever more seldom
     by_result: bool = False  # it ranks by feasibility, and is judged by the run's best point, not by the merit
     opens: bool = False  # it has the first turns to itself
+    opening_share: float | None = None  # of the budget, at most, if not the usual
+    once: bool = False  # it has no turns after the opening
+    announces: bool = False  # a short turn finds out whether a long one will pay
     scouts: bool = False  # it has a fixed share of the budget
 
     def weight_for(self, accuracy: Accuracy) -> float:
@@ -86,27 +93,14 @@ REFINER = Offer("refiner", _fixed(CMAES(restarts=False)), weight=_TUNING.refiner
 DIAGONAL = Offer("diagonal", _fixed(CMAES(restarts=False, full_up_to=LARGE)))
 CHUNK = Offer("chunk", _fixed(CMAES(restarts=False)), weight=_TUNING.chunk_weight)
 EXPLORER = Offer("explorer", _fixed(Explorer(growth=_TUNING.explorer_growth, full_up_to=LARGE)), explores=True)
+SPARSE = Offer("sparse", _fixed(SparseMoves()), FirstTurn.ALWAYS, opens=True, opening_share=_LANDSCAPE.sparse_share)
+WIDE = Offer("wide", _fixed(WideStart(full_up_to=0)), opens=True, opening_share=_LANDSCAPE.rugged_share, once=True)
+CENTRING = Offer("centring", _fixed(Centring()), announces=True)
+HOPPING = Offer("hopping", _fixed(Hopping(GivenLBFGS())), explores=True, quasi_newton=True)
+FIT_HOPPING = Offer("fit-hopping", _fixed(Hopping(GaussNewton())), explores=True, quasi_newton=True)
+SQP_HOPPING = Offer("sqp-hopping", _fixed(Hopping(SQP())), explores=True, by_result=True)
 SCOUT = Offer("scout", _fixed(Scout()), explores=True, scouts=True)
-OFFERS = {
-    offer.name: offer
-    for offer in (
-        GIVEN,
-        NEWTON,
-        GRADIENT,
-        SEQUENTIAL,
-        FIT,
-        DESCENT,
-        WHOLE,
-        MOVES,
-        EXCHANGES,
-        COORDINATE,
-        REFINER,
-        DIAGONAL,
-        CHUNK,
-        EXPLORER,
-        SCOUT,
-    )
-}
+OFFERS = {offer.name: offer for offer in list(globals().values()) if isinstance(offer, Offer)}
 
 
 def opener(traits: Traits) -> Offer | None:
@@ -114,6 +108,22 @@ def opener(traits: Traits) -> Offer | None:
     if traits.constrained:
         return SEQUENTIAL
     return FIT if traits.residuals else DESCENT if traits.gradients else None
+
+
+def _opener_by_landscape(structure: Structure, ripple: float | None, dim: int, budget: int) -> Offer | None:
+    """For a model that gives only its value, on a budget that is too small to try everything."""
+    if budget < _TUNING.learning_evals * dim and dim >= _TUNING.sparse_variables:
+        return SPARSE
+    if ripple is None or max((component.size for component in structure.components), default=0) < dim:
+        return None
+    if ripple >= _LANDSCAPE.rugged:
+        return WIDE
+    smooth = ripple <= _LANDSCAPE.smooth and budget <= _LANDSCAPE.smooth_budget * dim
+    return DESCENT if smooth and not _affords_newton(structure, dim, budget) else None
+
+
+def _affords_newton(structure: Structure, dim: int, budget: int) -> bool:
+    return structure.pairs is not None and _TUNING.newton_steps * (dim + len(structure.pairs)) < budget
 
 
 def offers_for(space: Space, structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[Offer, Array]]:
@@ -125,6 +135,8 @@ def offers_for(space: Space, structure: Structure, traits: Traits, budget: int) 
     discrete = [(EXCHANGES, free)] if constrained else []
     discrete += [(MOVES, part) for part in ([free] if constrained else [*structure.partition(), free])]
     for offer, variables in (*discrete, *offers(structure._replace(pairs=None), traits, budget)):
+        if offer in (HOPPING, FIT_HOPPING, SQP_HOPPING, CENTRING, SPARSE, WIDE):
+            continue  # they take the reals to be all that there is
         assert offer.make
         able, integer, choice = (
             offer.make(variables, None).capabilities,
@@ -143,18 +155,20 @@ def offers(structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[
     large = [component for component in structure.components if component.size > LARGE]
     small = [component for component in structure.components if component.size <= LARGE]
     uncut = np.setdiff1d(np.concatenate([everything[:0], *large]), np.concatenate([everything[:0], *structure.pieces]))
-    constrained = traits.constrained
+    constrained, dim = traits.constrained, everything.size
     # Multipliers couple the groups that share a constraint, and unverified groups may interact anyway.
     wholes = [everything] if constrained or not structure.independent else large
 
-    if first := opener(traits):
+    if first := opener(traits) or _opener_by_landscape(structure, traits.ripple, dim, budget):
         yield first, everything
-    if wholes and structure.pairs is not None:
-        hessian_entries = everything.size + len(structure.pairs)
-        if _TUNING.newton_steps * hessian_entries < budget:
-            yield NEWTON, everything
-    for offer in (GRADIENT, COORDINATE):
-        yield from ((offer, whole) for whole in wholes)
+    if wholes and _affords_newton(structure, dim, budget):
+        yield NEWTON, everything
+    smooth = traits.ripple is None or traits.ripple <= _LANDSCAPE.smooth
+    if first is not SPARSE or smooth or budget >= _LANDSCAPE.least_for_gradients * dim:
+        yield from ((GRADIENT, whole) for whole in wholes if first is not DESCENT or whole.size < dim)
+    if first is SPARSE and (traits.ripple or 0) >= _LANDSCAPE.rugged:
+        yield DIAGONAL, everything
+    yield from ((COORDINATE, whole) for whole in wholes)
     yield from ((COORDINATE, group) for group in structure.separable_groups())
     for offer in (GRADIENT, REFINER):
         yield from ((offer, group) for group in (*small, *structure.pieces))
@@ -166,6 +180,11 @@ def offers(structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[
     yield from ((CHUNK, chunk) for chunk in chunks(uncut, LARGE // 2))
     # Also over everything, since a plateau, as in a maximum, passes the test for separability.
     yield from ((DIAGONAL if whole.size > LARGE else REFINER, whole) for whole in (*wholes, everything))
+    if not constrained and budget >= _TUNING.centring_evals * dim:
+        yield CENTRING, everything
+    coupled = any(part.size == dim for part in (*wholes, *small))
+    if coupled and budget >= _TUNING.hopping_evals * dim and (dim <= LARGE or not constrained):
+        yield SQP_HOPPING if constrained else FIT_HOPPING if traits.residuals else HOPPING, everything
     if constrained and everything.size <= _TUNING.scout_variables and budget >= _TUNING.scout_evals * everything.size:
         yield SCOUT, everything
         return

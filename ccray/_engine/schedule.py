@@ -117,7 +117,7 @@ class Schedule(ABC):
     def plan(self, remaining: int, context: Context, revision: int) -> dict[int, Turn]:
         """A turn may overrun to finish a step, so twice its length is set aside, and some for the merge."""
         turns: dict[int, Turn] = {}
-        for k in self.choose(self._able(context)):
+        for k in self.choose(self._able(context, remaining)):
             population = self.populations[k]
             job: Any = self.suited(self.subsolver(population), context.accuracy)
             indices, state, wanted = population.indices, population.state, self._wanted(population, context.budget)
@@ -139,7 +139,7 @@ class Schedule(ABC):
         share = TUNING.noise.turn_share / len(self.state.groups) if self.state.in_noise else 0.0
         return max(TUNING.noise.shortest_turn, int(share * context.progress * context.budget))
 
-    def _able(self, context: Context) -> Array:
+    def _able(self, context: Context, remaining: int) -> Array:
         """A mask of the populations that can work from this context."""
         failed, noisy = not np.isfinite(context.outputs).all(), not context.accuracy.repeats
         if not (failed or noisy):

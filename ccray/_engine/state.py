@@ -25,7 +25,7 @@ from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
 
-@versioned("run", 3)
+@versioned("run", 4)
 @dataclass
 class RunState:
     x: Array  # the context vector, like all points here as the search has it
@@ -45,6 +45,7 @@ class RunState:
     memo: Memo | None = None
     starved: bool = False  # the last round met mostly known points
     jac_check: JacCheck | None = None
+    ripple: float | None = None  # of the landscape, once it has been looked at
     solution: Solution | None = None  # of the opening, whose multipliers the augmented Lagrangian will start from
     learned: Learned | None = None
     schedule: ScheduleState = field(default_factory=ScheduleState)

@@ -7,3 +7,4 @@ class Traits(NamedTuple):
     constrained: bool = False
     residuals: bool = False
     gradients: bool = False  # the model gives all the derivatives that the merit's gradient needs
+    ripple: float | None = None  # see `landscape`

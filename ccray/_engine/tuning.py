@@ -48,6 +48,9 @@ class PortfolioTuning(NamedTuple):
     scan_margin: float = 8  # errors by which a line must rise or fall
     newton_steps: int = 30  # a Newton method needs a budget of about this many evaluations per Hessian entry
     newton_share: float = 0.15  # the most that it gets for going first after each change of multipliers
+    sparse_variables: int = 30  # the fewest at which a gradient is too dear for a tiny budget
+    hopping_evals: int = 500  # per variable: the least budget that leaves room for a few relaxations
+    centring_evals: int = 100  # likewise, for a few moves to the middle of a plateau
     scout_share: float = 0.75  # ECHT-DE needs most of a budget to find a distant feasible region
     scout_horizon: float = 0.95  # of that share: it ends in time for the others to polish its find
     scout_variables: int = 100  # the most at which it pays
@@ -81,6 +84,24 @@ class OpeningTuning(NamedTuple):
     # It may take the larger of these. A descent that lasts longer is crawling, and must then compete for its turns.
     evals_per_variable: int = 300
     share: float = 0.1  # of the budget
+
+
+class LandscapeTuning(NamedTuple):
+    points: int = 10  # on each line
+    long: float = 0.2  # in step scales, to each side
+    short: float = 0.03
+    most_share: float = 0.03  # of the budget, for the look
+    error_margin: float = 8  # errors by which second differences must vary
+    slope_weight: float = 0.01  # gives a linear model a trend
+    smooth: float = 1.5  # ripples up to here
+    rugged: float = 30  # and from here
+    # In evaluations a variable. On a larger budget, trying every offer costs little.
+    modest: int = 1000
+    smooth_budget: int = 300
+    least_for_gradients: int = 6  # unless the model is smooth: on less, the one gradient is never repaid
+    sparse_share: float = 0.2  # of a tiny budget, before the others are tried
+    rugged_share: float = 0.75  # of the budget: the rest is for polishing
+    rugged_generations: tuple[int, int] = (6, 400)  # per variable and in all, that its population must leave room for
 
 
 class RepairTuning(NamedTuple):
@@ -153,6 +174,7 @@ class Tuning(NamedTuple):
     portfolio: PortfolioTuning = PortfolioTuning()
     multipliers: MultiplierTuning = MultiplierTuning()
     opening: OpeningTuning = OpeningTuning()
+    landscape: LandscapeTuning = LandscapeTuning()
     repair: RepairTuning = RepairTuning()
     learning: LearningTuning = LearningTuning()
     accuracy: AccuracyTuning = AccuracyTuning()

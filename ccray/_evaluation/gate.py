@@ -175,7 +175,7 @@ class Gate:
         self._recall(turn, context)
         self.outputs, self.best = context.outputs.copy(), context.best
         self.accuracy, self.error = context.accuracy, context.accuracy.merit_error(self.outputs, context.lagrangian)
-        self.moved, self._starts = turn.moved, context.starts
+        self.moved, self.width, self._starts = turn.moved, turn.width, context.starts
         self.given = self._has_jac & context.trusts_jac
         self.lagrangian = None if context.lagrangian is None else read_only(context.lagrangian)
         self.progress, self.budget = context.progress, context.budget

@@ -25,6 +25,7 @@ class Gate(Protocol):
     value: float  # its merit: the objective, or under constraints the augmented Lagrangian
     outputs: Array  # its objective and constraint values
     moved: bool  # merits from earlier turns are stale: other variables or the multipliers have changed
+    width: int  # how many points a batch should hold, to keep the workers busy; 1 if that does not matter
     dim: int  # the whole problem's variables
     budget: int  # the whole run's evaluations
     progress: float  # the share of them spent before this round
@@ -114,6 +115,7 @@ class Report:
     converged: bool = False  # it found nothing more to try, and stopped before its allowance was spent
     promise: float = 0.0  # the gain that another restart may bring
     multimodal: bool = False  # a restart has ended in another valley, so that the promise is more than a guess
+    winning: bool = False  # its restarts have lately beaten the best point
     averaging: bool = False  # its estimate keeps improving under noise, by less than any comparison can show
     unfinished: bool = False  # it is in the middle of a descent, whose gain will show only at its end
     solution: Solution | None = None  # where a descent under constraints has ended

@@ -51,6 +51,8 @@ class Turn(NamedTuple):
     inherited: Array | None = None  # a population from before the last regrouping
     target: float = -np.inf
     replay: Array | None = None  # outputs of the first evaluations, from an interrupted attempt
+    width: int = 1  # see `Gate.width`
+    slot: int = -1  # its population's place in the schedule, by which a worker may keep the state
 
 
 class Task(NamedTuple):

@@ -1,0 +1,76 @@
+"""For plateaus, as in a maximum of many terms, where moving one variable changes nothing until it has gone far.
+
+Each variable is moved to the middle of the interval in which the merit stays level. No such move gains anything, but
+all together may. The interval's ends are found by bisection, for all variables at once.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ccray._evaluation.derivatives import inward
+from ccray._evaluation.job import Capabilities, Report
+from ccray._model.state import versioned
+from ccray._numerics.stream import new_stream
+from ccray._numerics.types import Array
+from ccray.subsolvers._protocol import Subsolver
+
+_CAPABILITIES = Capabilities(integers=False, needs_repeats=True, needs_finite_start=True)
+_SAMPLE = 8  # variables that are tested for a plateau, before all are
+_FLAT = 1e-2  # of the reach: so long a move must leave the merit as it is
+_BISECTIONS = 6
+_SHARES = np.array([1.0, 0.5, 0.25])  # of the move to the middles
+
+
+@versioned("centring", 1)
+@dataclass
+class CentringState:
+    stream: Array
+    reach: float = 1.0  # in step scales: how far off the ends are looked for
+    level: bool = False  # the last sample lay on a plateau, so the next turn is a long one
+
+
+@dataclass(frozen=True)
+class Centring(Subsolver):
+    @property
+    def capabilities(self) -> Capabilities:
+        return _CAPABILITIES
+
+    def turn_evals(self, dim: int, wanted: int, state: CentringState | None) -> int:
+        return _SAMPLE + (2 * _BISECTIONS * dim + _SHARES.size if state and state.level else 0)
+
+    def turn_report(self, state: CentringState, gate: Any) -> Report:
+        return Report(converged=not state.level, unfinished=state.level and gate.spent <= _SAMPLE)
+
+    def start(self, gate: Any, rng: np.random.Generator) -> CentringState:
+        return CentringState(new_stream(rng))
+
+    def evolve(self, state: CentringState, gate: Any) -> None:
+        rng = np.random.default_rng(state.stream)
+        was_level, state.stream = state.level, new_stream(rng)
+        sample = rng.integers(gate.x.size, size=_SAMPLE)
+        positions = (gate.x + inward(gate, gate.x, _FLAT * state.reach * gate.scale))[sample]
+        state.level = bool((gate.evaluate_probes(gate.x, sample, positions) == gate.value).mean() >= 0.5)
+        if not state.level:
+            state.reach = max(state.reach / 10, 1e-12) if was_level else 10 ** rng.uniform(-6, 0)
+        elif was_level:
+            low, high = _ends(gate, state.reach)
+            move = np.where(high - low < 1.9 * state.reach * gate.scale, (low + high) / 2, 0.0)
+            gained = gate.evaluate(gate.x + np.outer(_SHARES, move)).min() < gate.value
+            width = float(np.median((high - low) / gate.scale))
+            state.reach, state.level = (width / 4, True) if gained else (min(30 * state.reach, 1.0), False)
+
+
+def _ends(gate: Any, reach: float) -> tuple[Array, Array]:
+    """As offsets from the context."""
+    variables = np.tile(np.arange(gate.x.size), 2)
+    x, level = gate.x[variables], gate.value + gate.error.at(gate.value)
+    inside = np.zeros(x.size)
+    outside = np.clip(gate.x + np.outer([-reach, reach], gate.scale), gate.lower, gate.upper).ravel() - x
+    for _ in range(_BISECTIONS):
+        middle = (inside + outside) / 2
+        flat = gate.evaluate_probes(gate.x, variables, x + middle) <= level
+        inside, outside = np.where(flat, middle, inside), np.where(flat, outside, middle)
+    low, high = ((inside + outside) / 2).reshape(2, -1)
+    return low, high

@@ -1,0 +1,135 @@
+"""Iterated local search: throw some variables elsewhere, relax all, and keep the result if it is better.
+
+A relaxation costs many gradients, so a throw is the best of many, and a relaxation is given up once it cannot catch up.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ccray._evaluation.job import Capabilities, Report, Solution
+from ccray._evaluation.ranking import better
+from ccray._model.state import versioned
+from ccray._numerics.stream import new_stream
+from ccray._numerics.types import Array
+from ccray.subsolvers._descent import Descent
+from ccray.subsolvers._protocol import Subsolver
+
+_CAPABILITIES = Capabilities(integers=False, needs_repeats=True, needs_finite_start=True, uses_jac=True)
+_SCREENED = 4  # throws per variable, at most, of which the best is taken
+_SHORTEST_THROW = 0.12  # in step scales: a shorter one would win the screening, and roll back
+_MOST_THROWN = 4
+_SHAKES = (0.02, 0.15)  # in step scales: the range of a move of all variables
+_WINDOW = 4  # steps, over which a relaxation's pace is measured
+_CATCH_UP = 6  # windows at that pace, within which it must be able to reach the incumbent
+_SETTLED = 1e-3  # of the usual gap between valleys: a window that changes less has found the bottom
+_FIRST_SHARE = 0.02  # of the budget, before it is judged
+_STREAK = 3  # it is still winning until it has spent this many times what it had at its last win
+_SAME_VALLEY = 1e-7  # relative: a smaller gain is only polish
+_THROW, _SHAKE = range(2)
+
+
+@versioned("hopping", 1)
+@dataclass
+class HoppingState:
+    x: Array  # the incumbent
+    outputs: Array
+    stream: Array
+    local: Any = None  # the relaxation in progress
+    values: list[float] = field(default_factory=list)  # after each of its steps
+    kind: int = _THROW
+    wins: Array = field(default_factory=lambda: np.ones(2))  # per kind of move, from 1
+    gap: float = 0.0  # by which relaxations usually end above the incumbent
+    spent: int = 0
+    gains: list[tuple[int, float]] = field(default_factory=list)  # of each win, after so many evaluations
+    solution: Solution | None = None  # of this turn
+
+
+@dataclass(frozen=True)
+class Hopping(Subsolver):
+    local: Descent
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return _CAPABILITIES
+
+    def turn_evals(self, dim: int, wanted: int, state: HoppingState | None) -> int:
+        return max(wanted, (_SCREENED * _MOST_THROWN + 3) * dim // 2)
+
+    def start(self, gate: Any, rng: np.random.Generator) -> HoppingState:
+        return HoppingState(gate.x.copy(), gate.outputs.copy(), new_stream(rng))
+
+    def turn_report(self, state: HoppingState, gate: Any) -> Report:
+        """It promises what it has won in the later part of its life."""
+        recent = sum(gain for spent, gain in state.gains if _STREAK * spent > state.spent)
+        winning = recent > 0 or state.spent < _FIRST_SHARE * gate.budget
+        promise = max(recent, state.gap / (1 + state.spent / (_FIRST_SHARE * gate.budget)))
+        return Report(
+            promise=promise, multimodal=recent > 0 and state.gap > 0, winning=winning, solution=state.solution
+        )
+
+    def evolve(self, state: HoppingState, gate: Any) -> None:
+        rng = np.random.default_rng(state.stream)
+        state.stream, state.solution = new_stream(rng), None
+        x, outputs = (gate.best.part[gate.indices], gate.best.outputs) if gate.best else (gate.x, gate.outputs)
+        if better(*gate.best_key(outputs), *gate.best_key(state.outputs)):
+            state.x, state.outputs = x.copy(), outputs.copy()
+        with np.errstate(all="ignore"):
+            while gate.open:
+                if state.local is None:
+                    self._hop(state, gate, rng)
+                else:
+                    self._relax(state, gate)
+        state.spent += gate.spent
+
+    def _hop(self, state: HoppingState, gate: Any, rng: np.random.Generator) -> None:
+        state.kind = int(rng.choice(2, p=state.wins / state.wins.sum()))
+        if state.kind == _THROW:
+            x, outputs = state.x, state.outputs
+            unmoved = np.ones(x.size, bool)
+            for _ in range(min(rng.geometric(0.5), _MOST_THROWN, x.size)):
+                x, outputs = _throw(gate, rng, x, unmoved)
+        else:
+            size = np.exp(rng.uniform(*np.log(_SHAKES)))
+            x = np.clip(state.x + size * gate.scale * rng.standard_normal(state.x.size), gate.lower, gate.upper)
+            [outputs] = gate.measure(x)
+        if np.isfinite(outputs).all():
+            state.local, state.values = self.local.begin(gate, x, outputs, None), [float(outputs[0])]
+
+    def _relax(self, state: HoppingState, gate: Any) -> None:
+        local = state.local
+        self.local.step(local, gate)
+        state.values.append(float(local.outputs[0]))
+        (violation, value), pace = gate.best_key(state.outputs), abs(np.diff(state.values[-_WINDOW - 1 :])).sum()
+        behind, settled = state.values[-1] - value, _SETTLED * state.gap
+        hopeless = behind > _CATCH_UP * pace or (behind > -settled and pace < settled)
+        # Without constraints every iterate is a result, and others will polish it.
+        enough = not gate.rows.constrained and pace < _SETTLED * max(-behind, state.gap)
+        if not (local.ended or (len(state.values) > _WINDOW and not violation and (hopeless or enough))):
+            return
+        if behind > max(pace, gate.error.at(value)) and np.isfinite(behind):
+            state.gap = float(np.sqrt(state.gap * behind)) if state.gap else behind
+        if better(*gate.best_key(local.outputs), violation, value):
+            state.x, state.outputs = local.x, local.outputs
+            state.solution = self.local.turn_report(local, gate).solution
+            if -behind > max(settled, _SAME_VALLEY * abs(value)):
+                state.wins[state.kind] += 1
+                state.gains.append((state.spent + gate.spent, -behind))
+        state.local = None
+
+
+def _throw(gate: Any, rng: np.random.Generator, x: Array, unmoved: Array) -> tuple[Array, Array]:
+    """The best of some throws of one variable each. That variable leaves the mask."""
+    count = int((_SCREENED * x.size) ** rng.uniform(0.5, 1))
+    variables = rng.choice(np.flatnonzero(unmoved), count)
+    here, scale = x[variables], gate.scale[variables]
+    low, high = np.maximum(gate.lower[variables], here - scale), np.minimum(gate.upper[variables], here + scale)
+    below, above = (np.maximum(room - _SHORTEST_THROW * scale, 0) for room in (here - low, high - here))
+    place = rng.uniform(0, below + above)
+    positions = np.where(place < below, low + place, high - (place - below))
+    outputs = gate.measure_probes(x, variables, positions)
+    best = min(range(count), key=lambda k: gate.best_key(outputs[k]))
+    x = x.copy()
+    x[variables[best]], unmoved[variables[best]] = positions[best], False
+    return x, outputs[best]
