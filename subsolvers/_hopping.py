@@ -15,11 +15,10 @@ from ccray._numerics.stream import new_stream
 from ccray._numerics.types import Array
 from ccray.subsolvers._descent import Descent
 from ccray.subsolvers._protocol import Subsolver
+from ccray.subsolvers._throws import EVALS_PER_VARIABLE, throw
 
 _CAPABILITIES = Capabilities(integers=False, needs_repeats=True, needs_finite_start=True, uses_jac=True)
-_SCREENED = 4  # throws per variable, at most, of which the best is taken
-_SHORTEST_THROW = 0.12  # in step scales: a shorter one would win the screening, and roll back
-_MOST_THROWN = 4
+_MOST_THROWS = 3  # in one hop
 _SHAKES = (0.02, 0.15)  # in step scales: the range of a move of all variables
 _WINDOW = 4  # steps, over which a relaxation's pace is measured
 _CATCH_UP = 6  # windows at that pace, within which it must be able to reach the incumbent
@@ -28,6 +27,7 @@ _FIRST_SHARE = 0.02  # of the budget, before it is judged
 _STREAK = 3  # it is still winning until it has spent this many times what it had at its last win
 _SAME_VALLEY = 1e-7  # relative: a smaller gain is only polish
 _THROW, _SHAKE = range(2)
+_PRIOR = np.array([3.0, 1.0])  # their shares of the evaluations, until one wins more
 
 
 @versioned("hopping", 1)
@@ -40,6 +40,7 @@ class HoppingState:
     values: list[float] = field(default_factory=list)  # after each of its steps
     kind: int = _THROW
     wins: Array = field(default_factory=lambda: np.ones(2))  # per kind of move, from 1
+    costs: Array = field(default_factory=lambda: np.zeros(2))  # per kind, in evaluations
     gap: float = 0.0  # by which relaxations usually end above the incumbent
     spent: int = 0
     gains: list[tuple[int, float]] = field(default_factory=list)  # of each win, after so many evaluations
@@ -55,7 +56,7 @@ class Hopping(Subsolver):
         return _CAPABILITIES
 
     def turn_evals(self, dim: int, wanted: int, state: HoppingState | None) -> int:
-        return max(wanted, (_SCREENED * _MOST_THROWN + 3) * dim // 2)
+        return max(wanted, EVALS_PER_VARIABLE * _MOST_THROWS * dim // 2)
 
     def start(self, gate: Any, rng: np.random.Generator) -> HoppingState:
         return HoppingState(gate.x.copy(), gate.outputs.copy(), new_stream(rng))
@@ -77,19 +78,20 @@ class Hopping(Subsolver):
             state.x, state.outputs = x.copy(), outputs.copy()
         with np.errstate(all="ignore"):
             while gate.open:
+                before = gate.spent
                 if state.local is None:
                     self._hop(state, gate, rng)
                 else:
                     self._relax(state, gate)
+                state.costs[state.kind] += gate.spent - before
         state.spent += gate.spent
 
     def _hop(self, state: HoppingState, gate: Any, rng: np.random.Generator) -> None:
-        state.kind = int(rng.choice(2, p=state.wins / state.wins.sum()))
+        state.kind = int(np.argmin(state.costs / state.wins**2 / _PRIOR))
         if state.kind == _THROW:
             x, outputs = state.x, state.outputs
-            unmoved = np.ones(x.size, bool)
-            for _ in range(min(rng.geometric(0.5), _MOST_THROWN, x.size)):
-                x, outputs = _throw(gate, rng, x, unmoved)
+            for _ in range(min(rng.geometric(0.7), _MOST_THROWS)):
+                x, outputs = throw(gate, rng, x, outputs)
         else:
             size = np.exp(rng.uniform(*np.log(_SHAKES)))
             x = np.clip(state.x + size * gate.scale * rng.standard_normal(state.x.size), gate.lower, gate.upper)
@@ -117,19 +119,3 @@ class Hopping(Subsolver):
                 state.wins[state.kind] += 1
                 state.gains.append((state.spent + gate.spent, -behind))
         state.local = None
-
-
-def _throw(gate: Any, rng: np.random.Generator, x: Array, unmoved: Array) -> tuple[Array, Array]:
-    """The best of some throws of one variable each. That variable leaves the mask."""
-    count = int((_SCREENED * x.size) ** rng.uniform(0.5, 1))
-    variables = rng.choice(np.flatnonzero(unmoved), count)
-    here, scale = x[variables], gate.scale[variables]
-    low, high = np.maximum(gate.lower[variables], here - scale), np.minimum(gate.upper[variables], here + scale)
-    below, above = (np.maximum(room - _SHORTEST_THROW * scale, 0) for room in (here - low, high - here))
-    place = rng.uniform(0, below + above)
-    positions = np.where(place < below, low + place, high - (place - below))
-    outputs = gate.measure_probes(x, variables, positions)
-    best = min(range(count), key=lambda k: gate.best_key(outputs[k]))
-    x = x.copy()
-    x[variables[best]], unmoved[variables[best]] = positions[best], False
-    return x, outputs[best]

@@ -145,8 +145,8 @@ class ByContribution(Schedule):
             if ledger.explorer[k]:
                 ledger.promise[k] = report.promise if report.promise > error else 0
                 ledger.proven[k] = report.multimodal
-                if report.winning and ledger.scouting:  # it then has the scout's share
-                    ledger.promise[k] = np.inf
+                if report.winning:  # it then draws level with the other explorers
+                    ledger.promise[k] = ledger.promise.max()
             elif not context.accuracy.repeats:  # when no gain shows, it shares the budget with the explorers
                 ledger.promise[k] = max(ledger.promise.max(), error) if report.averaging else 0
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
