@@ -14,6 +14,7 @@ _DENSE_VARIABLES = 250
 _PAIRS = 12  # that a larger problem remembers: each adds two dense columns to the programme
 _DAMPED = 0.2  # Powell's: a pair may lower the curvature along its step to this share
 _LEAST_SHRINK = 0.5  # of the whole matrix, when a step finds less curvature than it had
+_SURGE = 10  # a step that finds this many times more shows that the multipliers, and so all curvatures, have grown
 _LEAST_SHIFT = 1e-6
 _DAMPINGS = (0.0, 1e-4, 1e-3, 1e-2, 0.1, 1.0)
 _CONDITION = 1e-12  # of the largest curvature: the least
@@ -58,8 +59,8 @@ class BFGS:
         if along < _DAMPED * expected:
             change = product + (1 - _DAMPED) * expected / (expected - along) * (change - product)
         if step.size <= _DENSE_VARIABLES:
-            shrink = np.clip(along / expected, _LEAST_SHRINK, 1.0)
-            self.matrix = _updated(shrink * self.curvature(step.size).matrix, step, change)
+            factor = _SURGE if along > _SURGE * expected else np.clip(along / expected, _LEAST_SHRINK, 1.0)
+            self.matrix = _updated(factor * self.curvature(step.size).matrix, step, change)
         else:
             self.steps, self.changes = [*self.steps, step][-_PAIRS:], [*self.changes, change][-_PAIRS:]
             self.sigma = float(np.linalg.norm(change) / np.linalg.norm(step))

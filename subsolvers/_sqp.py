@@ -210,7 +210,12 @@ def _advance(state: SQPState, gate: Any, model: _Model, curvature: _qp.Curvature
         weights = weights + 2 * shortfall / fall / model.norms
     slope, noise = model.gradient @ step - weights @ gained, model.errors[0] + weights @ model.errors[1:]
 
+    def astray(values: Array) -> float:
+        return float((model.violations(values) / model.norms).max(initial=0))
+
     def merit(outputs: Array) -> float:
+        if astray(outputs[1:]) > max(2 * astray(values), _FIRST_STEP):  # there the objective may fall for ever
+            return np.inf
         return float(np.nan_to_num(outputs[0] + weights @ model.violations(outputs[1:]), nan=np.inf, posinf=np.inf))
 
     def visit(move: Array) -> tuple[Array, Array]:
