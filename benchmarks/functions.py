@@ -51,8 +51,8 @@ def main() -> None:
         reference = (time.perf_counter() - began) / 1000
 
         turn = Turn(Repeat(points[:, : problem.dim].copy()), None, np.arange(problem.dim), 10_000, 10_000)
-        [outcome] = LocalBackend(Setup(definition_of(problem)), Watch()).take(
-            [turn], Context(problem.lower, np.full(1, np.nan), []), [[]]
+        outcome = LocalBackend(Setup(definition_of(problem)), Watch()).take(
+            turn, Context(problem.lower, np.full(1, np.nan), [])
         )
         assert outcome
         full = outcome.seconds / outcome.spent

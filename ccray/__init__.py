@@ -16,6 +16,8 @@ if not _os.path.isdir(_os.path.join(__path__[0], "subsolvers")):
 _HOMES = {
     "minimize": "_api.minimize",
     "least_squares": "_api.least_squares",
+    "Optimizer": "_api.optimizer",
+    "Trial": "_api.optimizer",
     "decompose": "_api.decompose",
     "scipy_method": "_api.scipy_method",
     "load": "_api.load",
@@ -49,6 +51,8 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
     from ccray._api.least_squares import least_squares as least_squares
     from ccray._api.load import load as load
     from ccray._api.minimize import minimize as minimize
+    from ccray._api.optimizer import Optimizer as Optimizer
+    from ccray._api.optimizer import Trial as Trial
     from ccray._api.scipy_method import scipy_method as scipy_method
     from ccray._grouping.rag import RAG as RAG
     from ccray._grouping.rdg import RDG as RDG

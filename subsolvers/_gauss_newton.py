@@ -29,6 +29,7 @@ _SECANTS = 0.5  # of the variables: earlier steps that an update leaves true
 _PATIENCE = 4  # steps on an updated Jacobian over which its gain is judged
 _SUBSPACE_JACOBIANS = 1.3  # with a budget for fewer, it works in subspaces
 _SUBSPACE_SHARE = 0.3  # of the budget, for each
+_RADII = 3.0 ** np.arange(-4, 4)  # times the last, for a batch of trials
 _FAILURES = 8  # trials in a row that a fresh Jacobian may lose
 
 
@@ -76,6 +77,9 @@ class GaussNewton(Descent):
         if not predicted > gate.error.at(value) / 2:
             _give_up(state)
             return
+        if gate.width > 1:
+            _try_radii(state, gate, matrix, room)
+            return
         [outputs] = gate.measure(x)
         if not np.isnan(outputs[0]) or gate.left:
             _note_trial(state, gate, x, outputs, step, (value - np.nan_to_num(outputs[0], nan=np.inf)) / predicted)
@@ -119,6 +123,21 @@ def _give_up(state: FitState) -> None:
         state.size, state.radius = min(state.size, 1e-7), max(state.radius, state.size)
         state.fruitless += 1
     state.entries = []
+
+
+def _try_radii(state: FitState, gate: Any, matrix: Any, room: tuple[Array, Array]) -> None:
+    """With workers to spare, a Jacobian takes no longer than a few trials. So each gets one batch of them."""
+    steps = np.unique([bounded_step(matrix, state.outputs[1:], *room, state.radius * r) for r in _RADII], axis=0)
+    points = snapped(gate, np.clip(state.x + steps * state.scale, gate.lower, gate.upper))
+    results = gate.measure(points)
+    best = int(np.nan_to_num(results[:, 0], nan=np.inf).argmin())
+    if results[best, 0] < state.outputs[0]:
+        state.fruitless *= results[best, 0] > (1 - 1e-6) * state.outputs[0]
+        state.x, state.outputs, state.entries = points[best], results[best], []
+        state.radius, state.size = float(np.linalg.norm(steps[best])), float(abs(steps[best]).max())
+    elif gate.left:
+        state.radius = float(np.linalg.norm(steps, axis=1).min()) * _RADII[0]
+        _give_up(state)
 
 
 def _note_trial(state: FitState, gate: Any, x: Array, outputs: Array, step: Array, ratio: float) -> None:

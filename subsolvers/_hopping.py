@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ccray._evaluation.job import Capabilities, Report, Solution
-from ccray._evaluation.ranking import better
 from ccray._model.state import versioned
 from ccray._numerics.stream import new_stream
 from ccray._numerics.types import Array
@@ -74,7 +73,7 @@ class Hopping(Subsolver):
         rng = np.random.default_rng(state.stream)
         state.stream, state.solution = new_stream(rng), None
         x, outputs = (gate.best.part[gate.indices], gate.best.outputs) if gate.best else (gate.x, gate.outputs)
-        if better(*gate.best_key(outputs), *gate.best_key(state.outputs)):
+        if gate.best_key(outputs) < gate.best_key(state.outputs):
             state.x, state.outputs = x.copy(), outputs.copy()
         with np.errstate(all="ignore"):
             while gate.open:
@@ -112,7 +111,7 @@ class Hopping(Subsolver):
             return
         if behind > max(pace, gate.error.at(value)) and np.isfinite(behind):
             state.gap = float(np.sqrt(state.gap * behind)) if state.gap else behind
-        if better(*gate.best_key(local.outputs), violation, value):
+        if gate.best_key(local.outputs) < (violation, value):
             state.x, state.outputs = local.x, local.outputs
             state.solution = self.local.turn_report(local, gate).solution
             if -behind > max(settled, _SAME_VALLEY * abs(value)):

@@ -28,6 +28,7 @@ _ALIKE = 5  # the factor within which a curvature is like the typical one
 _FIT_RISE = 60  # errors by which the parabola should rise over the stretch that it is fitted to
 _FIT_POINTS = (7, 60)  # at least and at most; between those, a tenth of a central gradient's, and more as gains shrink
 _CLEAR_BEND = 6  # standard errors of a fitted curvature, from which the fits can be trusted beyond any race
+_RUNGS, _LADDER = (8, 29), 100.0  # lengths in a batch, and how much shorter than 1 the shortest is
 _PATIENCE = 3  # steps that find nothing, before the turn ends early
 _CAPABILITIES = Capabilities(integers=False, rescales=True)
 
@@ -101,7 +102,9 @@ class InexactLBFGS(Subsolver):
         state.slopes, state.errors, state.step = found.slopes, found.errors, None
 
         noise, best, move = error.at(state.merit), state.merit, None
-        for depth in (len(state.steps), SHORT_MEMORY):
+        if gate.width > 1:
+            best, move = _search_in_one_batch(state, gate, noise)
+        for depth in (len(state.steps), SHORT_MEMORY) if move is None else ():
             direction = _direction(state, gate, depth)
             slope = float(found.slopes @ direction)
             if -slope > _VISIBLE * noise:
@@ -222,6 +225,22 @@ def _search_line(state: InexactState, gate: Gate, direction: Array, slope: float
         else:
             length *= np.clip(ratio, 0.1, 0.5)
     return best
+
+
+def _search_in_one_batch(state: InexactState, gate: Gate, noise: float) -> tuple[float, Array | None]:
+    """The merit and the move. It tries a ladder of lengths along both directions, with rungs closest near 1."""
+    assert state.slopes is not None
+    depths = {len(state.steps), min(len(state.steps), SHORT_MEMORY)}
+    directions = [_direction(state, gate, depth) for depth in sorted(depths, reverse=True)]
+    if not -state.slopes @ directions[0] > _VISIBLE * noise:
+        return state.merit, None
+    rungs = np.linspace(-1, 0.75, np.clip(gate.width // 3, *_RUNGS))
+    lengths = _LADDER ** (rungs * (1 + 2 * abs(rungs)) / 3)
+    moves = np.concatenate([np.outer(lengths, direction) for direction in directions])
+    merits = _merits(gate, snapped(gate, np.clip(state.x + moves * gate.scale, gate.lower, gate.upper)))
+    gains = (state.merit - merits) / np.repeat([1, SHORT_MARGIN][: len(directions)], lengths.size)
+    best = int(gains.argmax())
+    return (merits[best], moves[best]) if gains[best] > 2 * noise else (state.merit, None)
 
 
 def _fit_line(state: InexactState, gate: Gate, direction: Array, slope: float, error: Error) -> _Step:

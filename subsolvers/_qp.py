@@ -14,6 +14,7 @@ _ACCURACY = 1e-10  # of a programme that is scaled to a step of 1
 _USABLE = 1e-5  # residuals with which an unfinished solution still makes a good step
 _ITERATIONS = 60  # an interior-point method that needs more is at an infeasible programme
 _NARROW = 1e-7  # a range this narrow is an equality
+_FAR = 1e20  # steps: PIQP takes a limit much further off for a mistake
 _DAMPING = 1e-6  # picks the shortest of the steps that lower the violations alike
 
 
@@ -53,6 +54,7 @@ class Answer(NamedTuple):
 def solve(curvature: Curvature, gradient: Array, region: Region, size: float) -> Answer | None:
     """Minimises gradient' d + d' B d / 2. `size` is about that of the step. None if the region is empty."""
     reach = abs(region.slopes) @ np.maximum(-region.lower, region.upper)
+    reach = np.minimum(reach, _FAR * size)
     low, high = np.where(region.low > -reach, region.low, -np.inf), np.where(region.high < reach, region.high, np.inf)
     rows = np.flatnonzero(((low > -np.inf) | (high < np.inf)) & (reach > 0))
     unit = max(abs(gradient).max(), size * np.median(curvature.matrix.diagonal()), 1e-300)
@@ -92,6 +94,9 @@ def _by_piqp(hessian: Any, gradient: Array, region: Region, *, sparse_only: bool
     import piqp
 
     slopes, low, high, lower, upper = region
+    if (np.maximum(low, -high) > _FAR).any():
+        return None
+    low, high = (np.where(np.isfinite(limit), np.clip(limit, -_FAR, _FAR), limit) for limit in (low, high))
     equal, dim = high - low < _NARROW, gradient.size
     if not sparse_only and dim <= _DENSE_VARIABLES and low.size * dim <= _DENSE_NUMBERS:
         solver, form = piqp.DenseSolver(), _dense

@@ -49,7 +49,7 @@ class SparseMoves(Subsolver):
         state.stream = new_stream(rng)
         with np.errstate(all="ignore"):
             while gate.open:
-                (_move_side_by_side if gate.width > 1 else _move)(state, gate, rng)
+                (_move_side_by_side if gate.width > 3 else _move)(state, gate, rng)
 
 
 def _draw(state: SparseState, gate: Any, rng: np.random.Generator, count: int) -> Array:

@@ -29,6 +29,7 @@ _RADIUS = 30  # times the last step: the longest next one
 _BAND = 0.9  # the share of an equality's tolerance that is used
 _ARMIJO = 1e-4
 _TRIALS = 10  # along one arc
+_LENGTHS = np.array([4, 2, 1.4, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01, 1e-3, 1e-4, 1e-6])
 _WEIGHT_MARGIN = 1.2  # over the multipliers, so that a step's gain in feasibility shows in the merit
 _PROJECTIONS = 5
 _PATIENCE = 8  # steps in a row that gain next to nothing, as at a kink
@@ -228,6 +229,13 @@ def _advance(state: SQPState, gate: Any, model: _Model, curvature: _qp.Curvature
     start, length, bend, best = merit(state.outputs), 1.0, np.zeros(step.size), None
     lowest = start
     for trial in range(_TRIALS):
+        if trial and gate.width > 1:  # all further lengths at once
+            moves = np.outer(_LENGTHS, step) + np.outer(_LENGTHS**2, bend)
+            points = snapped(gate, np.clip(state.x + moves * state.scale, gate.lower, gate.upper))
+            for tried, x, outputs in zip(_LENGTHS, points, gate.measure(points), strict=True):
+                if merit(outputs) < min(lowest, start + _ARMIJO * slope * tried):
+                    best, lowest, length = (x, outputs), merit(outputs), tried
+            break
         x, outputs = visit(length * step + length**2 * bend)
         if trial == 0 and merit(outputs) > start + slope / 3 and gate.rows.nonlinear.any():
             corrected = _correction(state, model, curvature, region, step, outputs)

@@ -19,6 +19,9 @@ from ccray.subsolvers._state import random_points, scalars
 _WAITING, _DUE, _DONE = range(3)
 _NO_MEDIANS = np.zeros(0)
 _CAPABILITIES = Capabilities(choices=True)
+# What a run has learned, as opposed to what follows from the size of its population.
+_COUNTS = ("generation", "patience", "flat", "ended")
+_PROGRESS = (*_COUNTS, "sigma", "spread", "first_spread", "run_best", "best_median", "median", "incumbent")
 _LAG = 30  # spreads of its samples by which a local search may trail the context before it follows
 _PATIENCE = 6  # and turns for which it may gain nothing
 _SAMPLE_NUMBERS = 400_000  # restarts stop growing when a generation would hold more
@@ -94,10 +97,14 @@ class CMAES(Subsolver):
         )
         if state.shaping != _DONE:
             follow |= self._shape(state, gate)
+        if gate.width > 1 and not self.population and gate.accuracy.repeats:
+            self._widen(state, gate)
         if follow:
             self._follow(state, gate)
+        if follow and gate.width > 1 and gate.value < math.inf:
+            _calibrate_in_one_batch(state.run, gate)
         state.run.scalars[0].incumbent = gate.value
-        self._take_generations(state, gate, calibrate=follow and gate.value < math.inf)
+        self._take_generations(state, gate, calibrate=follow and gate.value < math.inf and gate.width == 1)
         state.left, state.level = gate.leader()
         state.won += gate.value - state.level
         state.fruitless = 0 if follow or state.level < gate.value else state.fruitless + 1
@@ -106,6 +113,18 @@ class CMAES(Subsolver):
             self._restart(state, gate)
         elif self.restarts and not state.runs:
             state.promise = float(s.first_spread)
+
+    def _widen(self, state: CMAState, gate: Gate) -> None:
+        """A generation takes as long whether or not it uses every worker, and a larger one learns more."""
+        old, usual = state.run, self._first_population(gate.x.size)
+        size = max(
+            min(gate.width, self._affordable(gate), gate.left // 2), old.weights.size if self.restarts else usual
+        )
+        if not old.weights.size / 1.5 < size < old.weights.size * 1.5:
+            new = self._new_run(gate, gate.x, size, old.stream)
+            for name in _PROGRESS:
+                new.scalars[name] = old.scalars[name]
+            state.run = old._replace(weights=new.weights, scalars=new.scalars)
 
     def _should_follow(self, state: CMAState, gate: Gate) -> bool:
         """Brings the run's merits up to date with the context, and says whether a local search should go there."""
@@ -245,12 +264,25 @@ class CMAES(Subsolver):
             factor_period=max(1, int(0.5 / (dim * (c_1 + c_mu)))),
             diagonal=diagonal,
             restarting=self.restarts,
-            **dict.fromkeys(("generation", "patience", "flat", "ended"), 0),
+            **dict.fromkeys(_COUNTS, 0),
             **dict.fromkeys(("spread", "first_spread"), 0.0),
             **dict.fromkeys(("run_best", "best_median", "median", "incumbent"), math.inf),
         )
         mean = _unfold(x, gate.lower, gate.upper, gate.scale)
         return Run(mean, identity, identity.copy(), np.zeros(dim), np.zeros(dim), weights, stream, numbers)
+
+
+def _calibrate_in_one_batch(run: Run, gate: Gate) -> None:
+    """As the kernel does by trials: the largest sigma at which the slope matters as much as the curvature."""
+    s, dim, rng = run.scalars[0], gate.x.size, np.random.default_rng(run.stream)
+    factor = run.factor.reshape(-1, padded(dim))[:, :dim]
+    shrinks, z = 4.0 ** -np.arange(np.clip(gate.width // 4, 4, 10)), rng.standard_normal((2, dim))
+    moves = s.sigma * shrinks[:, None, None] * (z * factor if s.diagonal else z @ factor) * gate.scale * ~gate.choice
+    ahead, behind = gate.evaluate((gate.x + np.array([moves, -moves])).reshape(-1, dim)).reshape(2, -1, 2) - gate.value
+    with np.errstate(invalid="ignore"):
+        curvature, slope = (ahead + behind).sum(axis=1), abs(ahead - behind).sum(axis=1)
+        passed = (curvature <= 3 * slope + 16 * gate.error.at(gate.value)) & np.isfinite(slope)
+    s.sigma *= shrinks[passed].max(initial=shrinks[-1] / 4)
 
 
 def _with_other_choices(gate: Gate, rng: np.random.Generator) -> Array:

@@ -26,21 +26,25 @@ from ccray._model.constraints import Rows, parse_constraints
 from ccray._model.problem import definition_of
 
 
-@pytest.mark.parametrize("name", ["auto", "decc-rag"])
-def test_tasks_may_be_computed_and_committed_in_any_order(name):
+@pytest.mark.parametrize(("name", "parallelism"), [("auto", 4), ("auto", 32), ("decc-rag", 4), ("decc-rag", 32)])
+def test_tasks_may_be_computed_and_committed_in_any_order(name, parallelism):
     problem = ccray.Problem(lambda x: sum(map(rosenbrock, x.reshape(4, 4))), box(16))
     setup = Setup(definition_of(problem))
-    method = resolve_method(name, None, None, setup.problem)
+    method = resolve_method(name, None, None, setup.problem)._replace(parallelism=parallelism)
     coordinator = Coordinator(setup, method, 1, 9000, -np.inf, first_state(setup, method, 1, None, ()))
-    engine, backend, numbers = Engine(coordinator), LocalBackend(setup, Watch()), []
+    engine, backend, rng = Engine(coordinator), LocalBackend(setup, Watch()), random.Random(0)
+    out, numbers, most_contexts = [], [], 0
     while reason_to_stop(coordinator, None) is None:
-        tasks = engine.issue()
-        assert tasks and not engine.issue()
-        numbers += [task.number for task in tasks]
-        for task in random.Random(len(numbers)).sample(tasks, len(tasks)):
-            engine.commit(task.number, *backend.run([task]))
-    assert numbers == list(range(len(numbers))) and len(numbers) > len(coordinator.state.history)
-    assert coordinator.state.record.x.tolist() == solve(problem, method=name, max_evals=9000).x.tolist()
+        out += engine.issue()
+        most_contexts = max(most_contexts, len(coordinator.state.schedule.flights))
+        if not engine.round_ended:
+            task = out.pop(rng.randrange(len(out)))
+            numbers.append(task.number)
+            engine.commit([(task.number, backend.take(task.turn, task.context))])
+    assert not out and len(set(numbers)) == len(numbers) > len(coordinator.state.history)
+    assert most_contexts == (2 if (name, parallelism) == ("auto", 32) else 1)
+    whole = solve(problem, method=name, max_evals=9000, parallelism=parallelism)
+    assert coordinator.state.record.x.tolist() == whole.x.tolist() and whole.nfev == 9000
 
 
 @pytest.mark.parametrize(

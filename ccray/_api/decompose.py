@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from ccray._api.driver import Driver, Plan
 from ccray._api.request import make_problem, make_seed, make_setup
 from ccray._api.result import Decomposition
-from ccray._backends.choice import Workers, parse_workers
+from ccray._backends.choice import Workers
+from ccray._backends.staffing import parse_staffing
 from ccray._engine.method import decomposition
 from ccray._engine.stopping import Status
 from ccray._evaluation.watch import Watch
@@ -47,11 +48,11 @@ def decompose(
     budget = _NO_LIMIT if max_evals is None else whole_number("max_evals", max_evals)
     plan = Plan(make_setup(problem, noise=noise), decomposition(grouping, problem), budget=budget, seed=make_seed(seed))
     watch = Watch()
-    backend = Workers(plan.setup, parse_workers(workers, None), None, watch, likely_evals=_USUAL_EVALS * problem.dim)
+    backend = Workers(plan.setup, parse_staffing(workers, None), watch, likely_evals=_USUAL_EVALS * problem.dim)
     driver = Driver(plan, watch)
     result = driver.run(backend)
     if result.status in (Status.INTERRUPTED, Status.WORKERS_LOST):
-        raise backend.lost or KeyboardInterrupt
+        raise KeyboardInterrupt if result.status == Status.INTERRUPTED else RuntimeError(result.message)
     structure = driver.coordinator.structure()
     return Decomposition(
         groups=structure.groups(),

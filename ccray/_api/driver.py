@@ -15,7 +15,7 @@ import numpy as np
 
 import ccray
 from ccray._api.progress import Progress
-from ccray._api.request import make_seed
+from ccray._api.request import make_seed, taking_result
 from ccray._api.result import Result
 from ccray._api.signals import orderly_stops
 from ccray._api.summary import final_result, intermediate_result, jac_warning
@@ -27,9 +27,10 @@ from ccray._engine.record import Phase
 from ccray._engine.state import first_state
 from ccray._engine.stopping import Status, reason_to_stop
 from ccray._evaluation.setup import Setup
-from ccray._evaluation.threads import one_thread
+from ccray._evaluation.threads import limited_threads
 from ccray._evaluation.watch import Watch
-from ccray._model.errors import InputError
+from ccray._evaluation.workdir import same_folder_after
+from ccray._model.errors import InputError, number_in, whole_number
 from ccray._numerics.types import Array
 from ccray._storage import checkpoint, identity, resuming
 from ccray._storage.folder import RunFolder
@@ -51,6 +52,20 @@ class Plan(NamedTuple):
     target: float | None = None
     seed: int | None = None
     milestones: tuple[int, ...] = ()
+    parallelism: int | None = None
+    present: Callable[[], int] | None = None  # counts the workers, if those are to be the parallelism
+    told: list[int] | None = None  # as in `RunSettings`
+
+    @classmethod
+    def checked(cls, setup: Setup, method: Method, x0: Any, max_evals: Any, target: Any, seed: Any) -> "Plan":
+        return cls(
+            setup,
+            method,
+            x0=None if x0 is None else setup.problem.variables.start(x0),
+            budget=None if max_evals is None else whole_number("max_evals", max_evals),
+            target=None if target is None else number_in("target", target, -1e308, 1e308),
+            seed=None if seed is None else make_seed(seed),
+        )
 
     def settings(self) -> RunSettings:
         problem = self.setup.problem
@@ -70,70 +85,95 @@ class Plan(NamedTuple):
             max_evals=self.budget,
             target=self.target,
             noise="auto" if self.setup.noise is None else self.setup.noise,
+            parallelism=self.parallelism,
+            default_budget=self.budget is None,
+            told=self.told,
+            workdir=self.setup.workdir.source if self.setup.workdir else None,
         )
 
 
 class Driver:
     def __init__(self, plan: Plan, watch: Watch, folder: RunFolder | None = None, *, resume: bool = False) -> None:
         self._problem, self._watch, self._folder = plan.setup.problem, watch, folder
-        self._noise = plan.setup.noise
+        self._noise, self._threads = plan.setup.noise, plan.setup.threads
         self._settings = settings = plan.settings()
         self._fingerprints = [identity.fingerprint(self._problem)] if folder else []
         stored = resuming.stored_run(folder, settings, plan.method, resume) if folder else None
         self._model_changed = bool(stored and not resuming.same_code(self._fingerprints, stored))
         settings.seed = seed = make_seed(settings.seed)
         settings.max_evals = budget = settings.max_evals or _EVALS_PER_VARIABLE * self._problem.dim
+        if settings.parallelism is None:
+            settings.parallelism = plan.present() if plan.present else plan.method.parallelism
+        method = plan.method._replace(parallelism=settings.parallelism, ends_early=settings.default_budget)
         target = -math.inf if settings.target is None else settings.target
-        state = stored.state if stored else first_state(plan.setup, plan.method, seed, plan.x0, plan.milestones)
+        state = stored.state if stored else first_state(plan.setup, method, seed, plan.x0, plan.milestones)
         if stored and plan.x0 is not None:
             resuming.take_start(state, self._problem.space, plan.x0, budget)
-        self.coordinator = Coordinator(plan.setup, plan.method, seed, budget, target, state)
-        self._engine = Engine(self.coordinator)
+        self.coordinator = Coordinator(plan.setup, method, seed, budget, target, state)
+        self.engine = Engine(self.coordinator)
         self._began = time.monotonic() - (stored.seconds if stored else 0.0)
         self._save_every = float(os.environ.get("CCRAY_CHECKPOINT_SECONDS", _SAVING_SECONDS))
         self._next_save = 0.0
         self._progress: Progress | None = None
+        self.saved = False  # whether the last attempt to save succeeded
 
     def run(self, backend: Backend, callback: Callable[..., Any] | None = None, progress: bool = False) -> Result:
+        """To the end."""
         state = self.coordinator.state
         with contextlib.ExitStack() as stack:
             stack.enter_context(orderly_stops(self._watch))
+            stack.enter_context(same_folder_after())
             stack.callback(backend.close)
-            stack.enter_context(one_thread(function for function, _ in self._problem.functions()))
+            stack.enter_context(limited_threads(self._threads, (function for function, _ in self._problem.functions())))
             if self._model_changed:
                 resuming.verify_best_point(backend, state, self._problem.name)
             if progress:
                 self._progress = Progress(self.coordinator.budget, state.evaluated.nfev, self._watch.deadline)
                 stack.callback(self._progress.close)
             self._watch.pulse = self._pulse
-            self._save(Status.RUNNING)
+            self.save(Status.RUNNING)
             status = Status.ERROR
             try:
-                status = self._loop(backend, callback)
+                reason = self.advance(backend, callback and taking_result(callback))
+                assert reason is not None
+                if reason == Status.CALLBACK:
+                    self._halt(backend)
+                status = reason
             finally:
-                self._engine.cut_short()
+                self.engine.cut_short()
                 self._show(last=True)
                 if self._folder:  # a model may change its own data as it runs
                     self._fingerprints.append(identity.fingerprint(self._problem))
-                result = self._save(status) or self._result(status)
+                result = self.save(status) or self.result(status)
         return result
 
-    def _loop(self, backend: Backend, callback: Callable[..., Any] | None) -> Status:
-        engine, history = self._engine, self.coordinator.state.history
+    def advance(self, backend: Backend, callback: Callable[..., Any] | None = None) -> Status | None:
+        """None if the backend must wait for the caller."""
+        engine, history = self.engine, self.coordinator.state.history
         while (status := reason_to_stop(self.coordinator, self._outside_reason(backend))) is None:
-            rounds, tasks = len(history), engine.issue()
-            for task, outcome in zip(tasks, backend.run(tasks), strict=True):
-                engine.commit(task.number, outcome)
-            if (
-                len(history) > rounds
-                and history[-1].phase == Phase.JAC_CHECK
-                and (text := jac_warning(self.coordinator))
-            ):
-                _log.warning("ccray: %s", text)
-            if callback and len(history) > rounds and (asked := self._call_back(callback)):
-                return asked
-            self._pulse()
+            backend.submit(engine.issue())
+            if not engine.round_ended:
+                if not (done := backend.collect()) and self._outside_reason(backend) is None:
+                    return None
+                engine.commit(done)
+                if any(outcome.halted for _, outcome in done):
+                    self._halt(backend)
+                    self._watch.stopped |= self._outside_reason(backend) is None  # the model raised KeyboardInterrupt
+            if engine.round_ended:
+                if history[-1].phase == Phase.JAC_CHECK and (text := jac_warning(self.coordinator)):
+                    _log.warning("ccray: %s", text)
+                if callback and (asked := self._call_back(callback)):
+                    return asked
+            self._watch.pulse()
+        self._halt(backend)
         return status
+
+    def _halt(self, backend: Backend) -> None:
+        """An error in user code is raised once all that was evaluated is on record."""
+        if self.engine.tasks:
+            self.engine.commit(backend.halt())
+        if error := self.engine.cut_short():
+            raise error from error.__cause__
 
     def _outside_reason(self, backend: Backend) -> Status | None:
         if backend.lost:
@@ -143,14 +183,12 @@ class Driver:
         return Status.TIME if self._watch.due() else None
 
     def _call_back(self, callback: Callable[..., Any]) -> Status | None:
-        """As in scipy, `intermediate_result` may be a keyword-only parameter."""
-        result, code = intermediate_result(self.coordinator), getattr(callback, "__code__", None)
+        """As in scipy's differential evolution, True or `StopIteration` stops the run."""
+        result = intermediate_result(self.coordinator)
         try:
             self._watch.in_user_code = True
-            if code and code.co_varnames[:1] == ("intermediate_result",):
-                callback(intermediate_result=result)
-            else:
-                callback(result)
+            if isinstance(answer := callback(result), bool | np.bool_) and answer:
+                return Status.CALLBACK
         except StopIteration:
             return Status.CALLBACK
         except KeyboardInterrupt:
@@ -161,33 +199,43 @@ class Driver:
 
     def _pulse(self) -> None:
         self._show()
-        if self._folder and time.monotonic() >= self._next_save:
-            self._save(Status.RUNNING)
+        if self.save_is_due:
+            self.save(Status.RUNNING)
+
+    @property
+    def save_is_due(self) -> bool:
+        return self._folder is not None and time.monotonic() >= self._next_save
 
     def _show(self, *, last: bool = False) -> None:
         if self._progress:
             record = self.coordinator.state.evaluated
             violation = record.maxcv(self.coordinator.rows) if 0 < record.key[0] < math.inf else 0.0
-            self._progress.show(self._engine.evaluations(), record.fun, violation, last=last)
+            self._progress.show(self.engine.evaluations(), record.fun, violation, last=last)
 
-    def _result(self, status: Status) -> Result:
+    def result(self, status: Status) -> Result:
         settings, seconds = self._settings, time.monotonic() - self._began
         named = {"seed": settings.seed, "problem": settings.problem, "method": settings.method}
+        named["parallelism"] = settings.parallelism
         return final_result(self.coordinator, status, self._noise, seconds=seconds, **named)
 
-    def _save(self, status: Status) -> Result | None:
+    def save(self, status: Status) -> Result | None:
         """Returns the result that it saved. A failure to save must not end the run or lose its result."""
         if not self._folder:
             return None
-        began, result, variables = time.monotonic(), self._result(status), self._problem.variables
-        bounds, state = np.column_stack([variables.lower, variables.upper]), self._engine.snapshot()
+        began, result, variables = time.monotonic(), self.result(status), self._problem.variables
+        bounds, state = np.column_stack([variables.lower, variables.upper]), self.engine.snapshot()
         saved = checkpoint.Checkpoint(state, bounds, self._fingerprints, result.seconds, identity.search_code())
-        if not variables.by_name:
-            saved.integer, saved.log, saved.names = variables.integer, variables.log, variables.labels()
+        saved.integer, saved.log, saved.by_name = variables.integer, variables.log, variables.by_name
+        for c in self._problem.constraints if self._settings.told else ():
+            if (matrix := c.matrix) is not None:
+                kept = np.zeros(1, bool) if c.keep_feasible is None else c.keep_feasible
+                saved.linear.append([matrix.data, matrix.indices, matrix.indptr, c.low, c.high, kept])
+        saved.names, self.saved = None if variables.by_name else variables.labels(), False
         try:
             self._folder.save(
                 self._settings.as_json(), lambda file: checkpoint.write(file, self._settings, saved), result, variables
             )
+            self.saved = True
         except (OSError, InputError) as error:
             cause = getattr(error, "strerror", None) or error
             warning = f"Cannot save to {self._folder.path}: {cause}. What it held is unchanged."

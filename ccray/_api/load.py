@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ccray._api.result import Result
+from ccray._engine.tuning import TUNING
 from ccray._model.named import Slot
 from ccray._storage.folder import BEST, GROUPS, HISTORY, PARAMS, RESIDUALS, RESULT, as_path, read_json, read_table
 from ccray._storage.params import slots_from
@@ -19,6 +20,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
     result.noise = float(result.get("noise", "nan"))  # the first release did not measure it
     result.update(fun=float(result.fun), maxcv=float(result.maxcv), history=read_table(path / HISTORY))
     result.setdefault("njev", 0)
+    result.setdefault("parallelism", TUNING.width.default)
     if (path / RESIDUALS).exists():
         result.residuals = read_table(path / RESIDUALS)["residuals"].to_numpy().copy()
     best = read_table(path / BEST)

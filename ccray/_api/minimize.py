@@ -1,6 +1,6 @@
 """The main entry point.
 
-minimize -> Driver.run (the loop, the clock, saving) -> Engine.issue -> Backend.run -> Gate.take -> Engine.commit
+minimize -> Driver.run (the loop, the clock, saving) -> Engine.issue -> Backend.submit -> Gate.take -> Engine.commit
 """
 
 import contextlib
@@ -16,20 +16,23 @@ from numpy.typing import ArrayLike
 
 from ccray._api.driver import Driver, Plan
 from ccray._api.progress import wanted_by_default
-from ccray._api.request import make_problem, make_seed, make_setup, seconds
+from ccray._api.request import knowing_scipys_words, make_problem, make_setup, parse_parallelism, seconds
 from ccray._api.result import Result
-from ccray._backends.choice import Workers, parse_workers
+from ccray._backends.choice import Workers
+from ccray._backends.staffing import parse_staffing
 from ccray._engine.method import resolve_method
 from ccray._evaluation.watch import Watch
+from ccray._evaluation.workdir import read_workdir
 from ccray._grouping.protocol import Grouping
 from ccray._model.constraints import Constraints
-from ccray._model.errors import InputError, brief, number_in, whole_number
+from ccray._model.errors import InputError, brief
 from ccray._model.inputs import Bounds, IndexLists
 from ccray._model.problem import Problem, with_jac
 from ccray._storage.folder import RunFolder, as_path
 from ccray.subsolvers import Subsolver
 
 
+@knowing_scipys_words
 def minimize(
     fun: Callable[..., Any] | Problem,
     bounds: Bounds | None = None,
@@ -58,6 +61,9 @@ def minimize(
     log_scale: ArrayLike | None = None,
     noise: float | Literal["auto"] = "auto",
     jac: Callable[..., Any] | bool | None = None,
+    parallelism: int | Literal["auto"] | None = None,
+    resources_per_worker: Mapping[str, float] | None = None,
+    workdir: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Minimises a black-box function, and returns a scipy `OptimizeResult`.
 
@@ -72,46 +78,51 @@ def minimize(
         method: A preset: "auto", "decc", "decc-rag", "decc-viic", or the name of a subsolver.
         grouping: Replaces the preset's: a name, a settings object, or lists of indices.
         subsolver: Replaces the preset's: a name or a settings object.
-        max_evals: The budget; by default 3000 per variable.
+        max_evals: The budget. By default at most 3000 per variable, and less once search has stopped paying.
         max_time: A limit in seconds.
         target: Stop at a feasible point whose value is at most this.
-        seed: One seed gives one result, whatever `workers` is.
-        workers: 1 for this process, N for N Ray actors, -1 for every CPU that Ray has. "auto" stays in
-            this process until Ray would pay, and uses a cluster at once if there is one.
+        seed: One seed and one `parallelism` give one result, whatever `workers` is.
+        workers: 1 for this process, N for N Ray actors, -1 for every CPU that Ray has. "auto" uses a
+            cluster if there is one. Otherwise a Python model stays in this process, and a compiled one moves to
+            Ray when that would pay.
         address: A Ray cluster. Otherwise the caller's Ray is used, or an embedded one.
         output: A folder for the result, the history and checkpoints.
         resume: Go on from `output`.
         on_error: "raise", or "skip" to rank a point last when user code raises there.
         eval_timeout: Seconds after which an evaluation is killed and its point ranks last.
-        callback: Called once a round with the best result so far. `StopIteration` stops the run.
+        callback: Called once a round with the best result so far. True or `StopIteration` stops the run.
         progress: By default on in a terminal or a notebook.
         integrality: True for each variable that is an integer.
         log_scale: True for each variable that is searched by decades. Its bounds must be positive.
         noise: The standard deviation of the objective's error in one evaluation. "auto" measures it, and 0
             promises exact values.
         jac: `jac(x, *args)` gives the gradient; or True, if `fun` returns (value, gradient).
+        parallelism: How many workers the search is planned for, by default 4; "auto" for those present at the start.
+        resources_per_worker: What each worker reserves, by Ray's names, such as {"CPU": 4, "GPU": 1}.
+        workdir: A folder. The model runs inside a private copy of it, one for each worker.
     """
     deadline = time.monotonic() + (seconds("max_time", max_time) or math.inf)
     problem = with_jac(make_problem(fun, bounds, args, constraints, batch, x0, integrality, log_scale), jac)
-    plan = Plan(
-        setup=make_setup(problem, eq_tol, on_error, eval_timeout, noise),
-        method=resolve_method(method, grouping, subsolver, problem),
-        x0=None if x0 is None else problem.variables.start(x0),
-        budget=None if max_evals is None else whole_number("max_evals", max_evals),
-        target=None if target is None else number_in("target", target, -1e308, 1e308),
-        seed=None if seed is None else make_seed(seed),
-    )
+    staffing = parse_staffing(workers, address, resources_per_worker)
+    setup = make_setup(problem, eq_tol, on_error, eval_timeout, noise)._replace(threads=staffing.threads)
+    plan = Plan.checked(setup, resolve_method(method, grouping, subsolver, problem), x0, max_evals, target, seed)
+    counts_workers = isinstance(parallelism, str) and parallelism == "auto"
+    plan = plan._replace(parallelism=None if counts_workers else parse_parallelism(parallelism))
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, but got {brief(callback)}.")
     if resume and output is None:
         raise InputError("resume=True needs output=, the folder of the run to go on from.")
     if problem.space.free().size and (hint := problem.variables.hint()):
         logging.getLogger("ccray").warning("ccray: %s", hint)
+    path = None if output is None else as_path("output", output)
+    if workdir is not None:
+        plan = plan._replace(setup=setup._replace(workdir=read_workdir(as_path("workdir", workdir), path)))
     watch = Watch(deadline)
     with contextlib.ExitStack() as stack:
-        backend = Workers(plan.setup, parse_workers(workers, address), address, watch, plan.method.subsolver)
-        folder = None
-        if output is not None:
-            folder = stack.enter_context(contextlib.closing(RunFolder(as_path("output", output))))
-        driver = Driver(plan, watch, folder, resume=resume)
+        backend = stack.enter_context(contextlib.closing(Workers(plan.setup, staffing, watch, plan.method.subsolver)))
+        folder = stack.enter_context(contextlib.closing(RunFolder(path))) if path else None
+        driver = Driver(
+            plan._replace(present=backend.present if counts_workers else None), watch, folder, resume=resume
+        )
+        backend.parallelism = driver.coordinator.method.parallelism
         return driver.run(backend, callback, wanted_by_default() if progress is None else progress)

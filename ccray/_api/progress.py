@@ -1,10 +1,12 @@
 """Progress on standard error: a live bar in a terminal, one rewritten line in a notebook, lines in a log."""
 
+import math
 import sys
 import time
 from typing import Any
 
 _LOG_SECONDS, _LIVE_SECONDS = 10.0, 0.2
+_REMEMBERED = 1000  # updates
 
 
 def _in_notebook() -> bool:
@@ -25,6 +27,7 @@ class Progress:
         self._total, self._first, self._deadline = total, done, deadline
         self._began, self._shown = time.monotonic(), -float("inf")
         self._notebook, self._width = _in_notebook(), 0
+        self._marks = [(self._began, done)]  # times and counts, from the first evaluation on
         self._bar: Any = None
         if _in_terminal() and not self._notebook:
             from rich import console, progress
@@ -39,13 +42,17 @@ class Progress:
         if not last and now - self._shown < (_LIVE_SECONDS if self._bar or self._notebook else _LOG_SECONDS):
             return
         self._shown = now
-        rate = (done - self._first) / max(now - self._began, 1e-9)
-        needed = (self._total - done) / rate if rate else float("inf")
-        left = 0 if last else min(needed, self._deadline - now)
-        infeasible = f" (violation {violation:.2g})" if violation else ""
-        line = f"{done:,}/{self._total:,} evals  best {best:.6g}{infeasible}"
-        decimals = 0 if rate > 10 else 2
-        line += f"  {rate:,.{decimals}f}/s  {_clock(left)} left"
+        # Starting workers and compiling take long, so the pace is that of the later part only.
+        if done > self._marks[-1][1] or not self._marks[-1][1] - self._first:
+            self._marks = [*(self._marks if self._marks[-1][1] > self._first else []), (now, done)][-_REMEMBERED:]
+        since, before = (self._began, self._first) if last else self._marks[(len(self._marks) - 1) // 2]
+        rate = (done - before) / max(now - since, 1e-9)
+        line = f"{done:,}/{self._total:,} evals"
+        if not math.isnan(best):
+            line += f"  best {best:.6g}" + (f" (violation {violation:.2g})" if violation else "")
+        if rate:
+            left = 0 if last else min((self._total - done) / rate, self._deadline - now)
+            line += f"  {rate:,.{0 if rate > 10 else 2}f}/s  {_clock(left)} left"
         if self._bar:
             self._bar.update(self._task, completed=done, description=line)
         elif self._notebook:

@@ -1,17 +1,79 @@
 """Checks the loose arguments of `minimize` and `decompose`, once, before any work."""
 
+import contextlib
+import functools
+import inspect
 import math
 import secrets
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from ccray._engine.tuning import TUNING
+from ccray._evaluation import sandbox
 from ccray._evaluation.setup import Setup
 from ccray._model.definition import Definition
-from ccray._model.errors import InputError, brief, look_up, number_in, whole_number
+from ccray._model.errors import InputError, brief, look_up, number_in, unknown, whole_number
 from ccray._model.problem import Problem, definition_of
 from ccray._model.variables import parse_variables
+from ccray._numerics.jit import compiler_is_off
+
+P = ParamSpec("P")
+T = TypeVar("T")
+# What ccray has in place of scipy's keywords.
+SCIPY_WORDS = {
+    **dict.fromkeys(("maxiter", "maxfev", "maxfun", "max_nfev"), "max_evals, the most evaluations to spend"),
+    **dict.fromkeys(("tol", "atol", "ftol", "xtol", "gtol"), "target, a value that is good enough"),
+    **dict.fromkeys(("disp", "verbose"), "progress"),
+    "rng": "seed",
+    "vectorized": "batch=True, with a row for each point, where scipy has a column",
+    "popsize": "subsolver=ccray.DE(population=...)",
+    "options": "keywords, such as max_evals",
+}
+
+
+def knowing_scipys_words(function: Callable[P, T]) -> Callable[P, T]:
+    """A keyword that `function` lacks gets an error that names ours."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **keywords: P.kwargs) -> T:
+        if (name := next((name for name in keywords if name not in known), None)) in SCIPY_WORDS:
+            raise InputError(f"ccray has no {name}=. Use {SCIPY_WORDS[str(name)]}.")
+        if name:
+            raise unknown("keyword", name, known)
+        return function(*args, **keywords)
+
+    return checked
+
+
+def taking_result(callback: Callable[..., Any]) -> Callable[..., Any]:
+    """As in scipy, `intermediate_result` may be a keyword-only parameter."""
+    if parameters_of(callback)[:1] == ["intermediate_result"]:
+        return lambda result: callback(intermediate_result=result)
+    return callback
+
+
+def parameters_of(function: Callable[..., Any]) -> list[str]:
+    """Those that can be given by name."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # a built-in with no signature
+        return []
+    return [parameter.name if parameter.kind != parameter.POSITIONAL_ONLY else "" for parameter in parameters]
+
+
+def parse_parallelism(parallelism: Any) -> int | None:
+    if parallelism is None:
+        return None
+    with contextlib.suppress(InputError):
+        if (count := whole_number("parallelism", parallelism)) <= TUNING.width.most:
+            return count
+    raise InputError(
+        f"parallelism must be a number of workers from 1 to {TUNING.width.most:,}, or for minimize 'auto', "
+        f"but got {brief(parallelism)}."
+    )
 
 
 def make_problem(
@@ -30,6 +92,13 @@ def make_problem(
 def make_setup(
     problem: Definition, eq_tol: Any = 1e-4, on_error: Any = "raise", eval_timeout: Any = None, noise: Any = "auto"
 ) -> Setup:
+    if compiler_is_off():
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, and ccray's own kernels cannot run without Numba's compiler. Unset it. "
+            "To debug an @njit model in Python, pass its `py_func`."
+        )
+    if eval_timeout is not None:
+        sandbox.check_platform()
     setup = Setup(
         problem,
         number_in("eq_tol", eq_tol, 0, 1e300),

@@ -36,6 +36,7 @@ class Result(IntermediateResult):
     history: "pyarrow.Table"
     seconds: float
     seed: int
+    parallelism: int
     problem: str
     method: str
 

@@ -86,6 +86,11 @@ def _message(coordinator: Coordinator, status: Status) -> str:
     message = _MESSAGES[status]
     if status == Status.BUDGET and coordinator.exhausted:
         message = f"All {coordinator.space.count():,.0f} points have been evaluated, so none is better."
+    elif status == Status.BUDGET and coordinator.remaining > 0 and coordinator.has_stopped_paying:
+        idle = coordinator.state.record.nfev - coordinator.state.last_gain[0]
+        message = (
+            f"Further search has stopped paying: the last {idle:,} evaluations gained nothing. Give max_evals to go on."
+        )
     return f"{message} {hint}" if hint else message
 
 

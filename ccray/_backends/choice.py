@@ -2,103 +2,127 @@
 
 import collections
 import contextlib
+import logging
 import math
-import os
 import statistics
 import time
 from typing import Any
 
-from ccray._backends.actors.session import callers_ray_is_running
 from ccray._backends.local import LocalBackend
-from ccray._backends.protocol import Backend
+from ccray._backends.protocol import Done
+from ccray._backends.staffing import Staffing, available_cpus
 from ccray._evaluation.pickling import dumps
 from ccray._evaluation.setup import Setup
-from ccray._evaluation.turn import Context, Outcome, Task
+from ccray._evaluation.turn import Context, Task
 from ccray._evaluation.watch import Watch
-from ccray._model.errors import InputError, brief, whole_number
+from ccray._model.errors import InputError
 
 _WORTH_STARTING = 40.0  # seconds of work left; an embedded Ray takes about a quarter of that to start
-_WORTH_SENDING = 25e-6  # seconds per evaluation, below which messages cost more than they save
-
-
-def parse_workers(workers: Any, address: Any) -> int | None:
-    """None for "auto"."""
-    if address is not None and not isinstance(address, str):
-        raise InputError(f"address must be text such as 'auto' or '10.0.0.1:6379', but got {brief(address)}.")
-    if isinstance(workers, str) and workers == "auto":
-        return -1 if address or callers_ray_is_running() else None
-    with contextlib.suppress(InputError):
-        if (count := whole_number("workers", workers, least=-1)) and count <= 10_000:
-            return count
-    raise InputError(f"workers must be 'auto', -1 for every CPU, or a count up to 10,000, but got {brief(workers)}.")
-
-
-def available_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_WORTH_SENDING = 100e-6  # seconds per evaluation, below which messages cost more than they save
+_TIMINGS = 5  # tasks whose median counts, so that a slow first call does not
+_FED = 2  # times the parallelism: more workers are mostly idle
+_log = logging.getLogger("ccray")
 
 
 class Workers:
-    """A backend that starts what it needs at its first use. With no count it starts in this process, and
-    moves to an embedded Ray once the evaluations have shown that Ray will repay its start."""
+    """A backend that starts what it needs at its first use.
+
+    With no count it starts in this process. Once Ray would repay its start, a compiled model moves there. A Python
+    model may write files or keep state, so it only says what workers would save.
+    """
 
     def __init__(
-        self,
-        setup: Setup,
-        count: int | None,
-        address: str | None,
-        watch: Watch,
-        subsolver: object = None,
-        likely_evals: float = math.inf,
+        self, setup: Setup, staffing: Staffing, watch: Watch, subsolver: object = None, likely_evals: float = math.inf
     ) -> None:
-        self._setup, self._address, self._watch = setup, address, watch
+        self._setup, self._staffing, self._watch = setup, staffing, watch
         self._subsolver, self._likely_evals = subsolver, likely_evals
-        self._undecided = count is None and available_cpus() > 1
-        self._count = 1 if count is None else count
-        self._on_ray = self._count != 1 or address is not None
-        self._payload = self._pack() if self._on_ray or setup.eval_timeout else b""
-        self._backend: Backend | None = None
-        self._costs: collections.deque[float] = collections.deque(maxlen=5)  # seconds per evaluation, lately
-        self.lost: Exception | None = None
+        self._undecided = staffing.workers is None and available_cpus() >= 2 * staffing.threads
+        self._payload = self._pack() if staffing.on_ray or setup.eval_timeout else b""
+        self._backend: Any = None
+        self._costs: collections.deque[float] = collections.deque(maxlen=_TIMINGS)  # seconds per evaluation, lately
+        self._advised = False
+        self.parallelism: int | None = None  # None if the user has no say in it
+
+    @property
+    def lost(self) -> Exception | None:
+        return self._backend.lost if self._backend else None
 
     def _pack(self) -> bytes:
         dumps(self._subsolver, "The subsolver")
         return dumps(self._setup)
 
-    def _start(self) -> Backend:
-        if not self._on_ray:
-            return LocalBackend(self._setup, self._watch)
-        from ccray._backends.actors.backend import RayBackend
+    def _started(self) -> Any:
+        if not self._backend and self._staffing.on_ray:
+            from ccray._backends.actors.backend import RayBackend
 
-        backend = RayBackend(self._setup, self._payload, self._count, self._address, self._watch)
-        backend.expect(min(self._costs, default=0.0))
-        return backend
+            cost = min(self._costs, default=0.0)
+            self._backend = RayBackend(self._setup, self._payload, self._staffing, self._watch, cost)
+        self._backend = self._backend or LocalBackend(self._setup, self._watch)
+        return self._backend
 
-    def run(self, tasks: list[Task]) -> list[Outcome | None]:
-        if self._undecided and self._ray_would_pay(tasks[0].context):
-            self._move_to_ray()
-        self._backend = self._backend or self._start()
-        outcomes = self._backend.run(tasks)
-        self.lost = self._backend.lost
+    def present(self) -> int:
+        """How many workers there are, or are starting."""
+        return self._started().present() if self._staffing.on_ray else 1
+
+    def submit(self, tasks: list[Task]) -> None:
+        if not tasks:
+            return
+        if self._undecided and (seconds := self._seconds_worth_sharing(tasks[0].context)):
+            self._decide(seconds)
+        backend = self._started()
+        if self._staffing.on_ray and self.parallelism:
+            backend.plan_for(self.parallelism)
+            self._advise(backend.working)
+        backend.submit(tasks)
+
+    def collect(self) -> Done:
+        done: Done = self._backend.collect()
         if self._undecided:
-            self._costs.extend(o.seconds / o.spent for o in outcomes if o and o.spent)
-        return outcomes
+            self._costs.extend(outcome.seconds / outcome.spent for _, outcome in done if outcome.spent)
+        return done
 
-    def _ray_would_pay(self, context: Context) -> bool:
-        # A single evaluation mostly measures warming up, unless it is very slow.
-        if not self._costs or (len(self._costs) < 3 and min(self._costs) < 0.05):
-            return False
-        cost, evals = statistics.median_low(self._costs), context.budget * (1 - context.progress)
-        seconds = min(cost * min(evals, self._likely_evals), self._watch.deadline - time.monotonic())
-        return cost >= _WORTH_SENDING and seconds >= _WORTH_STARTING
+    def halt(self) -> Done:
+        return self._backend.halt() if self._backend else []
 
-    def _move_to_ray(self) -> None:
-        self._undecided = False
+    def _advise(self, workers: int) -> None:
+        if self.parallelism and workers > _FED * self.parallelism and not self._advised:
+            self._advised = True
+            text = (
+                "ccray: this search is planned for %d workers, and cannot keep %d busy. Start it with parallelism=%d."
+            )
+            _log.warning(text, self.parallelism, workers, workers)
+
+    def _seconds_worth_sharing(self, context: Context) -> float:
+        if len(self._costs) < _TIMINGS or (cost := statistics.median_low(self._costs)) < _WORTH_SENDING:
+            return 0.0
+        evals = min(context.budget * (1 - context.progress), self._likely_evals)
+        seconds = min(cost * evals, self._watch.deadline - time.monotonic())
+        return seconds if seconds >= _WORTH_STARTING else 0.0
+
+    def _decide(self, seconds: float) -> None:
+        self._undecided, workers = False, available_cpus() // self._staffing.threads
+        if not all(hasattr(function, "py_func") for function, _ in self._setup.problem.functions()):
+            _log.warning(
+                "ccray: workers=-1 could save up to %s of the %s left, with %d workers. The model must then be safe to "
+                "run side by side; workdir= gives each worker its own files.",
+                *map(_duration, (seconds * (1 - 1 / workers), seconds)),
+                workers,
+            )
+            return
+        if self._staffing.resources and self._staffing.resources.keys() != {"CPU"}:
+            return  # an embedded Ray may not have them
         with contextlib.suppress(InputError):  # what cannot be pickled stays here
-            self._payload = self._pack()
+            self._payload, waiting = self._pack(), list(self._backend.waiting)
             self.close()
-            self._on_ray, self._count = True, -1
+            self._staffing, self._advised = self._staffing._replace(workers=-1), False
+            self.submit(waiting)
 
     def close(self) -> None:
         backend, self._backend = self._backend, None
         if backend:
             backend.close()
+
+
+def _duration(seconds: float) -> str:
+    size, unit = next(pair for pair in ((3600, "hours"), (60, "minutes"), (1, "s")) if seconds >= 2 * pair[0])
+    return f"{seconds / size:.0f} {unit}"

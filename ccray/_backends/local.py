@@ -1,14 +1,19 @@
 """Takes turns in this process. The driver and every actor hold the same thing."""
 
+import collections
+import shutil
+
 import numpy as np
 
+from ccray._backends.protocol import Done
 from ccray._evaluation.gate import Gate
 from ccray._evaluation.interpreted import Failures, Halted, as_a_whole
 from ccray._evaluation.ranking import WORST, result_key
 from ccray._evaluation.sandbox import Sandbox
 from ccray._evaluation.setup import Setup
-from ccray._evaluation.turn import Context, Found, Outcome, Task, Turn
+from ccray._evaluation.turn import Context, Found, Outcome, Piece, Task, Turn
 from ccray._evaluation.watch import Watch
+from ccray._evaluation.workdir import inside
 from ccray._numerics import jit
 from ccray._numerics.types import Array
 
@@ -18,21 +23,32 @@ class LocalBackend:
 
     def __init__(self, setup: Setup, watch: Watch) -> None:
         self._setup, self._watch = setup, watch
-        self._sandbox = Sandbox(setup.problem, setup.eval_timeout, watch) if setup.eval_timeout else None
+        self._folder = setup.workdir.copy() if setup.workdir else None
+        self._sandbox = Sandbox(setup, watch, self._folder) if setup.eval_timeout else None
         self._gate: Gate | None = None
+        self.waiting: collections.deque[Task] = collections.deque()
 
-    def run(self, tasks: list[Task]) -> list[Outcome | None]:
-        outcomes: list[Outcome | None] = [None] * len(tasks)
-        for k, task in enumerate(tasks):
-            outcomes[k] = outcome = self.take(task.turn, task.context, task.journal)
-            if outcome.halted:
-                break
-        return outcomes
+    def submit(self, tasks: list[Task]) -> None:
+        for task in tasks:  # what is no population's turn holds up its round
+            (self.waiting.append if task.turn.slot >= 0 else self.waiting.appendleft)(task)
+
+    def collect(self) -> Done:
+        task = self.waiting.popleft()
+        return [(task.number, self.take(task.turn, task.context, task.journal))]
+
+    def halt(self) -> Done:
+        self.waiting.clear()
+        return []
 
     def take(self, turn: Turn, context: Context, journal: list[Array] | None = None) -> Outcome:
-        if context.sizes is None:
-            return self._find_sizes(context)
-        return self.prepare(context.sizes).take(turn, context, journal)
+        with inside(self._folder):
+            if context.sizes is None:
+                return self._find_sizes(context)
+            return self.prepare(context.sizes).take(turn, context, journal)
+
+    def compute(self, sizes: list[int], points: Array, *, derivatives: bool) -> Piece:
+        with inside(self._folder):
+            return self.prepare(sizes).compute(points, derivatives=derivatives)
 
     def prepare(self, sizes: list[int]) -> Gate:
         if self._gate is None:
@@ -44,29 +60,16 @@ class LocalBackend:
 
     def _find_sizes(self, context: Context) -> Outcome:
         """The outcome's state is the sizes, or None if the evaluation failed."""
-        x, failures, began = context.x, Failures(self._setup.skip_errors), jit.working_clock()
-        sizes, found = None, Found(WORST, x, np.full(1, np.nan))
+        failures, began = Failures(self._setup.skip_errors), jit.working_clock()
         try:
-            blocks = self._blocks_at(self._setup.problem.space.decode(x, context.starts), failures)
-            if blocks and all(block is not None for block in blocks):
-                sizes, outputs = [block.size for block in blocks[1:]], np.concatenate([block[0] for block in blocks])
-                found = Found(result_key(outputs, self._setup.rows(sizes).limits()), x, outputs)
-        except (Halted, KeyboardInterrupt) as reason:
+            blocks = self._blocks_at(self._setup.problem.space.decode(context.x, context.starts), failures)
+            outcome = sizing_outcome(self._setup, context.x, blocks)
+        except (Halted, KeyboardInterrupt, Exception) as reason:
             self._watch.stopped |= isinstance(reason, KeyboardInterrupt)
-            return Outcome(None, WORST, found, found, halted=True)
-        except Exception as error:
-            return Outcome(None, WORST, found, found, halted=True, error=error)
-        return Outcome(
-            state=sizes,
-            start=WORST,
-            leader=found,
-            best=found,
-            spent=1,
-            nans=int(np.isnan(found.outputs).any()),
-            trace=np.array([[1, *found.key]]),
-            first_failure=failures.first,
-            seconds=max(jit.working_clock() - began, 0.0),
-        )
+            nothing, error = Found(WORST, context.x, np.full(1, np.nan)), isinstance(reason, Exception)
+            return Outcome(None, WORST, nothing, nothing, halted=True, error=reason if error else None)
+        outcome.first_failure, outcome.seconds = failures.first, max(jit.working_clock() - began, 0.0)
+        return outcome
 
     def _blocks_at(self, x: Array, failures: Failures) -> list[Array] | None:
         try:
@@ -81,3 +84,14 @@ class LocalBackend:
     def close(self) -> None:
         if self._sandbox:
             self._sandbox.close()
+        if self._folder:
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def sizing_outcome(setup: Setup, x: Array, blocks: list[Array] | None) -> Outcome:
+    sizes, found = None, Found(WORST, x, np.full(1, np.nan))
+    if blocks and all(block is not None for block in blocks):
+        sizes, outputs = [block.size for block in blocks[1:]], np.concatenate([block[0] for block in blocks])
+        found = Found(result_key(outputs, setup.rows(sizes).limits()), x, outputs)
+    nans, trace = int(np.isnan(found.outputs).any()), np.array([[1, *found.key]])
+    return Outcome(sizes, WORST, found, found, spent=1, nans=nans, trace=trace)

@@ -4,13 +4,25 @@ from typing import Protocol
 
 from ccray._evaluation.turn import Outcome, Task
 
+Done = list[tuple[int, Outcome]]  # with their tasks' numbers
+
 
 class Backend(Protocol):
     @property
     def lost(self) -> Exception | None:
         """Why it can compute nothing more, if it cannot."""
 
-    def run(self, tasks: list[Task]) -> list[Outcome | None]:
-        """Tasks that share one context. None stands for one that was not begun, or not handed in, before a stop."""
+    def submit(self, tasks: list[Task]) -> None: ...
+
+    def collect(self) -> Done:
+        """Waits for at least one task. It returns none after a stop, or if only the caller can compute more."""
+
+    def halt(self) -> Done:
+        """Gives up all tasks, and returns what they have got."""
 
     def close(self) -> None: ...
+
+
+def run_alone(backend: Backend, task: Task) -> Outcome | None:
+    backend.submit([task])
+    return next((outcome for _, outcome in backend.collect() or backend.halt()), None)

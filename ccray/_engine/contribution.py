@@ -8,7 +8,7 @@ from ccray._engine import portfolio
 from ccray._engine.ledger import Ledger
 from ccray._engine.method import Method
 from ccray._engine.portfolio import FirstTurn, Offer
-from ccray._engine.schedule import Population, Schedule, ScheduleState, gain, least_gain
+from ccray._engine.schedule import Flight, Population, Schedule, ScheduleState, gain, least_gain
 from ccray._engine.traits import Traits
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.ranking import Key
@@ -18,7 +18,7 @@ from ccray._model.space import Space
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Subsolver
 
-_TUNING = TUNING.schedule
+_TUNING, _WIDTH = TUNING.schedule, TUNING.width
 _LEAST_RATE = 1e-300
 
 
@@ -30,7 +30,6 @@ class ByContribution(Schedule):
     def __init__(self, method: Method, seed: int, space: Space, state: ScheduleState, *, unscaled: bool) -> None:
         super().__init__(method, seed, space, state, unscaled=unscaled)
         self._subsolvers: dict[int, Subsolver] = {}  # by a population's serial
-        self._able_now = np.zeros(0, bool)  # as of the last choice
 
     @property
     def _ledger(self) -> Ledger:
@@ -94,6 +93,10 @@ class ByContribution(Schedule):
     def stalled(self) -> bool:
         return not self._ledger.rate.any()
 
+    @property
+    def has_seen_valleys(self) -> bool:
+        return self.state.ledger is None or bool(self._ledger.proven.any())
+
     def _able(self, context: Context, remaining: int) -> Array:
         """Leaves out a gradient that the budget has no room to use, if anything else can go on."""
         able = super()._able(context, remaining)
@@ -110,38 +113,69 @@ class ByContribution(Schedule):
         rates = np.where(self._ledger.rate < np.inf, self._ledger.rate, 0)
         return bool(rates[chosen[0]] > rates[self._ledger.family != self._ledger.family[chosen[0]]].max(initial=0))
 
+    def most_flights(self, context: Context) -> int:
+        """A random error needs an assessment after each round, and an opening under constraints has no merit."""
+        alone = not context.accuracy.repeats or (self.state.opening and context.outputs.size > 1)
+        return 1 if alone or self._method.width == 1 else _WIDTH.flights
+
     def choose(self, able: Array) -> Iterable[int]:
-        self._able_now = able
-        if self.state.opening:
+        """With workers to spare, less urgent populations take their turns too."""
+        if self.state.opening and able[0]:
             yield 0
             return
-        urgency = self._ledger.urgency(able)
-        eligible = np.flatnonzero((urgency >= urgency.max() / _TUNING.within) & (urgency > 0))
-        slots = max(_TUNING.slots, len(self.state.groups) // _TUNING.groups_per_slot)
+        urgency, room = self._ledger.urgency(able), self._method.width - 1
+        urgent = urgency >= urgency.max() / _TUNING.within
+        eligible = np.flatnonzero((urgent | (room > 0)) & (urgency > 0))
+        slots = max(_TUNING.slots, len(self.state.groups) // _TUNING.groups_per_slot, room // _WIDTH.least)
         ranked = eligible[np.argsort(-urgency[eligible], kind="stable")]
         taken = np.zeros(self._dim, bool)
         for k in ranked[: _TUNING.candidates_per_slot * slots].tolist():
             indices = self.populations[k].indices
-            if slots and not taken[indices].any():
+            if slots and (urgent[k] or room > 0) and not taken[indices].any():
                 taken[indices] = True
-                slots -= 1
+                slots, room = slots - 1, room - max(_WIDTH.least, urgent[k] * indices.size)
                 yield k
 
-    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float, context: Context) -> None:
-        ledger = self._ledger
-        if self.state.opening:
+    def _in_background(self, chosen: list[int]) -> bool:
+        others = [k for flight in self.state.flights if not flight.background for k in flight.slots]
+        if not others or (self.state.opening and 0 in chosen):
+            return False
+        return bool(self.state.opening or self._ledger.rate[chosen].max() <= self._ledger.rate[others].max())
+
+    def _shapes(self, chosen: list[int], *, background: bool) -> list[tuple[int, int]]:
+        """The most urgent turns share the width."""
+        if (width := self._method.width) == 1:
+            return [(1, 0)] * len(chosen)
+        rates = self._ledger.rate[chosen]
+        urgent = rates >= rates.max() / _TUNING.within
+        share = max(width // int(urgent.sum()), 2)
+        depth = _WIDTH.background_depth if background else _WIDTH.depth
+        return [(share if first else min(share, _WIDTH.least), depth) for first in urgent]
+
+    def _book(self, flight: Flight, able: Array) -> None:
+        if not (self.state.opening and flight.slots == [0]):
+            flight.charge = self._ledger.charge(able)
+            self._ledger.credit += flight.charge * sum(turn.allowance for turn in flight.turns)
+
+    def _take_note(self, flight: Flight, outcomes: list[Outcome], merit: float) -> None:
+        ledger, chosen, context = self._ledger, flight.slots, flight.context
+        if flight.charge is None:
             self._note_opening(outcomes[0], context.budget)
             return
-        ledger.charge(sum(max(outcome.spent, 1) for outcome in outcomes), self._able_now)
+        unforeseen = sum(max(o.spent, 1) - turn.allowance for turn, o in zip(flight.turns, outcomes, strict=True))
+        ledger.credit += flight.charge * unforeseen
+        ledger.round += 1
         error = least_gain(context, merit)
         # Gains that cancel one another in the merge were not real.
         claimed, real = sum(map(gain, outcomes)), outcomes[0].start[1] - merit
         kept = min(1.0, real / claimed) if claimed > 0 and real > 0 and context.accuracy.repeats else 1.0
-        for k, outcome in zip(chosen, outcomes, strict=True):
+        for k, turn, outcome in zip(chosen, flight.turns, outcomes, strict=True):
             report, offer = outcome.report, _offer(self.populations[k])
             gained = gain(outcome) * kept * offer.weight_for(context.accuracy)
             if offer.by_result and context.best:
                 gained = _gain_in_result(context.best.key, outcome.best.key)
+            if turn.width > 1 and gained > error:  # each batch also costs the wait for its slowest point
+                gained = max(gained * outcome.spent / (outcome.spent + turn.width * outcome.batches), 2 * error)
             if ledger.explorer[k]:
                 ledger.promise[k] = report.promise if report.promise > error else 0
                 ledger.proven[k] = report.multimodal

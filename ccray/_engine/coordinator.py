@@ -5,7 +5,7 @@ import numpy as np
 from ccray._engine import jac_check, landscape, portfolio
 from ccray._engine.assessing import ask_for_assessment, assess, measure_error
 from ccray._engine.course import Course, Play, Step
-from ccray._engine.evolving import evolve, take_solution
+from ccray._engine.evolving import evolve, land, take_solution
 from ccray._engine.lagrangian import ConstraintScaling, first_lagrangian
 from ccray._engine.learning import Look
 from ccray._engine.measuring import Measure, due_measurement
@@ -17,7 +17,7 @@ from ccray._engine.step_scale import CallBack, Reach, far_variables, grown, runa
 from ccray._engine.sweep import Sweep
 from ccray._engine.tuning import TUNING
 from ccray._evaluation import markers
-from ccray._evaluation.ranking import better
+from ccray._evaluation.ranking import better, on_target
 from ccray._evaluation.turn import StepScale, sizing
 from ccray._model.constraints import Rows
 from ccray._numerics.types import Array
@@ -28,16 +28,35 @@ class Coordinator(Course):
     def finished(self) -> bool:
         if not self.method.searches:
             return self._due_look() is None
-        return self.remaining <= 0 or self.exhausted or self.state.runaway is not None
+        return self.remaining <= 0 or self.exhausted or self.state.runaway is not None or self.has_stopped_paying
+
+    @property
+    def has_stopped_paying(self) -> bool:
+        """Where there are signs of other valleys, or integers, a long wait says little."""
+        state, tuning, (before, _) = self.state, TUNING.ending, self.state.last_gain
+        if not (self.method.ends_early and self.method.adaptive and state.record.feasible and self.accuracy.repeats):
+            return False
+        multiple = tuning.inexact_multiple if self.accuracy.inexact else tuning.multiple
+        if not before or state.record.nfev - before < max(tuning.share * self.budget, multiple * before, tuning.least):
+            return False
+        return self.reals.size == self.free.size and not (self.schedule.has_seen_valleys or self.traits().rugged)
+
+    @property
+    def on_target(self) -> bool:
+        return on_target(*self.state.record.key, self.target)
 
     def groups(self) -> list[Array]:
         return self.state.schedule.groups or self.structure().partition()
 
     def play_round(self) -> Play[None]:
         phase, play = self._choose_round()
+        if self.state.schedule.flights and (phase != Phase.EVOLVE or self.finished or self.on_target):
+            phase, play = Phase.EVOLVE, land(self)  # all else waits for them
         turns = (yield from play) or Turns()
         record, history = self.state.record, self.state.history
         summary = record.nfev - record.njev, record.fun, record.maxcv(self.rows), record.feasible
+        if record.feasible and record.fun + TUNING.ending.gain * abs(record.fun) < self.state.last_gain[1]:
+            self.state.last_gain = record.nfev, record.fun
         details = list(turns.groups), list(turns.evals), dict(turns.columns)
         history.append(HistoryRow(len(history) + 1, phase.value, *summary, *details))
         if self.state.step_scale and phase == Phase.EVOLVE:
@@ -85,8 +104,9 @@ class Coordinator(Course):
         """Where the model suits one method far better than the rest, that one has the budget until it has converged."""
         schedule = self.state.schedule
         if schedule.opening:  # a function of the state, so it may come before the round's end
-            modest = self.budget <= TUNING.landscape.modest * self.free.size
-            suited = (modest or portfolio.opener(self.traits())) and self.reals.size == self.free.size > 0
+            suited = (
+                self._budget_is_modest() or portfolio.opener(self.traits())
+            ) and self.reals.size == self.free.size > 0
             schedule.opening = bool(suited and self.accuracy.repeats and np.isfinite(self.outputs()[1:]).all())
         return schedule.opening
 
@@ -99,7 +119,13 @@ class Coordinator(Course):
 
     def _landscape_is_unseen(self) -> bool:
         affordable = TUNING.landscape.most_share * self.budget >= landscape.EVALS
-        return self.state.ripple is None and affordable and not portfolio.opener(self.traits())
+        # Under constraints it can only rule out SQP, which is the best use of a modest budget whatever the landscape.
+        traits = self.traits()
+        wanted = not self._budget_is_modest() if traits.constrained else not portfolio.opener(traits)
+        return self.state.ripple is None and affordable and wanted
+
+    def _budget_is_modest(self) -> bool:
+        return self.budget <= TUNING.landscape.modest * self.free.size
 
     def _look_at_landscape(self) -> Play[None]:
         self.state.ripple = (yield from self.take_one(landscape.Ripple(), landscape.EVALS)).state

@@ -1,7 +1,8 @@
 """What every kind of round works with: the run's settings and state, its budget, and the taking of turns.
 
-A round is a generator. It yields the turns that it needs, and is sent their outcomes. It plans from the state
-alone, never from the clock or the workers, and changes the state only after its last `yield`.
+A round is a generator. It yields the turns that it needs, or a flight, and is sent their outcomes. It plans from the
+state alone, never from the clock or the workers. It may first launch flights, and otherwise changes the state only
+after its last `yield`.
 """
 
 from collections.abc import Generator
@@ -14,12 +15,14 @@ from ccray._engine.equal_turns import EqualTurns
 from ccray._engine.lagrangian import AugmentedLagrangian
 from ccray._engine.learning import StructureLearner
 from ccray._engine.method import Method
+from ccray._engine.schedule import Flight
 from ccray._engine.seeds import Stream
 from ccray._engine.state import RunState
 from ccray._engine.traits import Traits
 from ccray._engine.tuning import TUNING
 from ccray._evaluation import memo
 from ccray._evaluation.job import Job
+from ccray._evaluation.ranking import Key, merit_key
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Context, Found, Outcome, Turn
 from ccray._grouping.structure import Structure
@@ -37,7 +40,7 @@ class Step(NamedTuple):
     context: Context
 
 
-Play = Generator[Step, list[Outcome], T]
+Play = Generator[Step | Flight, list[Outcome], T]
 Taken = list[tuple[Turn, Outcome]]
 
 
@@ -123,6 +126,10 @@ class Course:
             trusts_jac=self.trusts_jac,
         )
 
+    def merit_key(self, outputs: Array, context: Context) -> Key:
+        assert self.rows
+        return merit_key(np.array(outputs), self.rows.limits(context.lagrangian), context.lagrangian is not None)
+
     def move_context(self, indices: Array, part: Array, outputs: Array) -> None:
         state = self.state
         state.x, state.outputs = self.whole(indices, part), outputs
@@ -135,10 +142,18 @@ class Course:
         return self.space.snap(x)
 
     def take(self, turns: list[Turn], context: Context) -> Play[list[Outcome]]:
+        wide = [turn._replace(width=self.method.width) for turn in turns]
+        return (yield self._step(wide, context))
+
+    def step_of(self, flight: Flight) -> Step:
+        jobs = [turn._replace(job=self.schedule.job(turn, flight.context.accuracy)) for turn in flight.turns]
+        return self._step(jobs, flight.context)
+
+    def _step(self, turns: list[Turn], context: Context) -> Step:
         target = self.target if self.accuracy.repeats else -np.inf  # a single sample may reach it by luck
         # An ensemble's members cannot see one another reach the target, so it ends only their round.
         aimed = [turn if turn.job.capabilities.members else turn._replace(target=target) for turn in turns]
-        return (yield Step(aimed, context))
+        return Step(aimed, context)
 
     def take_one(
         self, job: Job, evals: int, indices: Array | None = None, stream: Stream | None = None
@@ -151,11 +166,11 @@ class Course:
         self.count([(turn, outcome)])
         return outcome
 
-    def count(self, taken: Taken) -> None:
-        """Before the context moves."""
+    def count(self, taken: Taken, x: Array | None = None) -> None:
+        """`x` is the context that they were taken against, if not the present one."""
         state = self.state
         for turn, outcome in taken:
-            state.record.add(state.x, turn.indices, outcome)
+            state.record.add(state.x if x is None else x, turn.indices, outcome)
             # An ensemble's members may have had a gate each, and then none saw all the values.
             if outcome.marker and not turn.job.capabilities.members:
                 state.measured.suspect = state.marker == np.inf and self.accuracy.inexact

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ccray._engine.schedule import Schedule
+from ccray._engine.schedule import Flight, Schedule
 from ccray._engine.traits import Traits
-from ccray._evaluation.turn import Context, Outcome
+from ccray._evaluation.turn import Outcome
 from ccray._grouping.structure import Structure
 from ccray._numerics.types import Array
 
@@ -21,5 +21,5 @@ class EqualTurns(Schedule):
         """Starts where the last round ran out of budget."""
         return [k for k in np.roll(np.arange(able.size), -self.state.next).tolist() if able[k]]
 
-    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float, context: Context) -> None:
-        self.state.next = (chosen[-1] + 1) % len(self.populations)
+    def _take_note(self, flight: Flight, outcomes: list[Outcome], merit: float) -> None:
+        self.state.next = (flight.slots[-1] + 1) % len(self.populations)

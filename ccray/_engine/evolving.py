@@ -7,65 +7,93 @@ from ccray._engine.assessing import ask_for_assessment, note_context
 from ccray._engine.course import Course, Play, Taken
 from ccray._engine.learning import in_doubt
 from ccray._engine.record import Turns
-from ccray._engine.schedule import gain, least_gain
+from ccray._engine.schedule import Flight, gain, least_gain
 from ccray._engine.seeds import Stream, generator
 from ccray._evaluation.job import Solution
-from ccray._evaluation.ranking import better, on_target
+from ccray._evaluation.ranking import Key, better, on_target
 from ccray._evaluation.turn import Context, Outcome
 from ccray._model.errors import InputError
 from ccray._numerics.types import Array
 
 
 def evolve(run: Course, available: int) -> Play[Turns]:
+    """Launches as many flights as the schedule wants to have, and lands the oldest."""
     state, schedule, context = run.state, run.schedule, run.context()
-    if not schedule.populations:  # a function of the state, so it may come before the round's end
+    if not schedule.populations:
         schedule.adopt(run.structure(), run.traits(), run.budget)
-    plan = schedule.plan(available, context, state.revision)
-    outcomes = yield from run.take(list(plan.values()), context)
-    taken = list(zip(plan.values(), outcomes, strict=True))
+    while len(state.schedule.flights) < schedule.most_flights(context):
+        if not (flight := schedule.launch(state.tasks, available, context, state.revision)):
+            break
+        state.tasks += sum(turn.limit for turn in flight.turns)
+    return (yield from land(run))
+
+
+def land(run: Course) -> Play[Turns]:
+    state, schedule, flight = run.state, run.schedule, run.state.schedule.flights[0]
+    outcomes = yield flight
+    taken = list(zip(run.step_of(flight).turns, outcomes, strict=True))
     _check_that_all_evaluated(taken)
     improved = [k for k, outcome in enumerate(outcomes) if better(*outcome.leader.key, *outcome.start)]
     improved.sort(key=lambda k: outcomes[k].leader.key)
-    move = yield from _merge(run, taken, improved, context)
+    stale = flight.revision != state.revision
+    context = run.context() if stale else flight.context
+    present = run.merit_key(context.outputs, context) if stale else outcomes[0].start
+    move, verifying = yield from _merge(run, flight, taken, improved, context, present)
 
-    run.count(taken)
-    ask_for_assessment(run, [(turn.indices, outcome) for turn, outcome in taken])
-    before = merit = outcomes[0].start[1]
+    del state.schedule.flights[0]
+    run.count(taken, flight.context.x)
+    run.count(verifying)
+    ask_for_assessment(run, [(turn.indices, outcome) for turn, outcome in taken + verifying])
+    before = merit = present[1]
     if move:
         run.move_context(move.indices, move.part, move.outputs)
         merit = move.merit
-    populations = [schedule.populations[k] for k in plan]
+    populations = [schedule.populations[k] for k in flight.slots]
     for k, (population, outcome) in enumerate(zip(populations, outcomes, strict=True)):
-        population.state, population.inherited = outcome.state, None
-        undisturbed = improved in ([], [k])
-        population.seen = state.revision if undisturbed else -1
-    schedule.learn(list(plan), outcomes, merit, context, generator(run.seed, Stream.REGROUPING, run.round))
-    if state.learned and schedule.doubts_groups(list(plan)):
+        if population.serial == flight.serials[k]:
+            population.state, population.inherited = outcome.state, None
+            alone = population.indices.size == run.free.size and context.lagrangian is None
+            undisturbed = improved in ([], [k]) and (not stale or (alone and move))
+            population.seen = state.revision if undisturbed else -1
+    schedule.learn(flight, outcomes, merit, generator(run.seed, Stream.REGROUPING, run.round))
+    if state.learned and schedule.doubts_groups(flight.slots):
         state.learned = in_doubt(state.learned)
     spent = [outcome.spent for outcome in outcomes]
     note_context(run, sum(spent), gained=max(map(gain, outcomes)) > least_gain(context, merit))
     state.starved = sum(outcome.recalled for outcome in outcomes) > sum(spent) and not move
-    for turn, outcome in taken[: len(plan)]:
-        if solution := outcome.report.solution:
+    for turn, outcome in taken:
+        if (solution := outcome.report.solution) and (not stale or turn.indices.size == run.free.size):
             take_solution(run, turn.indices, solution)
     _adapt_multipliers(run, before - merit)
     return Turns([population.group for population in populations], spent, _mean_columns(outcomes))
 
 
-def _merge(run: Course, taken: Taken, improved: list[int], context: Context) -> Play[merge.Move | None]:
-    """The move of the context, if any. `improved` is best first. A turn that verifies them joins `taken`."""
+def _merge(
+    run: Course, flight: Flight, taken: Taken, improved: list[int], context: Context, present: Key
+) -> Play[tuple[merge.Move | None, Taken]]:
+    """The move of the context, if any, and the turn that verified it. `improved` is best first."""
     if not improved:
-        return None
+        return None, []
     left = run.available - sum(outcome.spent for _, outcome in taken)
+    left -= sum(other.reserved for other in run.state.schedule.flights[1:])
     reached = run.accuracy.repeats and any(on_target(*outcome.best.key, run.target) for _, outcome in taken)
-    first_turn, first = taken[improved[0]]
-    if len(improved) == 1 or not left or reached:
-        return merge.Move(first_turn.indices, first.leader.part, first.leader.outputs, first.leader.key[1])
-    turn = merge.verifying_turn([taken[k] for k in improved], left)
+    (first_turn, first), known = taken[improved[0]], None
+    if context is flight.context:
+        known = merge.Move(first_turn.indices, first.leader.part, first.leader.outputs, first.leader.key[1])
+    elif not np.delete(context.x != flight.context.x, first_turn.indices).any():  # it replaces all that has moved since
+        key = run.merit_key(first.leader.outputs, context)
+        if better(*key, *present):
+            known = merge.Move(first_turn.indices, first.leader.part, first.leader.outputs, key[1])
+        else:
+            improved = improved[1:]
+    if len(improved) == bool(known) or left <= 0 or reached:
+        return known, []
+    turn = merge.verifying_turn([taken[k] for k in improved], known, left, wide=run.method.width > 1)
     [outcome] = yield from run.take([turn], context)
-    taken.append((turn, outcome))
-    _, merit = min(outcome.leader.key, first.leader.key)
-    return merge.Move(turn.indices, outcome.state.part, outcome.state.outputs, merit)
+    merged: merge.Merged = outcome.state
+    if np.array_equal(merged.part, context.x[turn.indices]) and not known:
+        return None, [(turn, outcome)]
+    return merge.Move(turn.indices, merged.part, merged.outputs, merged.lowest[1]), [(turn, outcome)]
 
 
 def take_solution(run: Course, indices: Array, solution: Solution) -> None:

@@ -103,12 +103,9 @@ class Ledger:
             urgency = self.explorer / (self.spent + 1)
         return np.where(able, urgency, 0)
 
-    def charge(self, evals: int, able: Array) -> None:
-        """Books a round, before its turns are noted."""
-        aim, shares = self.aim(able), self.shares(able)
-        self.credit += evals * shares
-        self.credit[aim] -= evals
-        self.round += 1
+    def charge(self, able: Array) -> Array:
+        """By how much each evaluation of the next round moves the credits."""
+        return self.shares(able) - (np.arange(len(Aim)) == self.aim(able))
 
     def note_turn(self, k: int, gained: float, evals: int, error: float, *, converged: bool) -> None:
         before = self.rate[k]

@@ -42,14 +42,16 @@ def reserve(turns: int) -> int:
     return _EVALS_EACH * max(turns - 1, 0)
 
 
-def verifying_turn(improved: list[tuple[Turn, Outcome]], available: int) -> Turn:
+def verifying_turn(improved: list[tuple[Turn, Outcome]], known: Move | None, available: int, *, wide: bool) -> Turn:
+    """`known` is the first improvement, if its outputs hold for the present context."""
     improvements, end = [], 0
     for turn, outcome in improved:
         start, end = end, end + turn.indices.size
         improvements.append(Improvement(slice(start, end), outcome.leader.part))
-    evals, (_, first) = min(available, reserve(len(improved))), improved[0]
+    evals = min(available, reserve(len(improved) + (known is None)))
     indices = np.concatenate([turn.indices for turn, _ in improved])
-    return Turn(Merge(improvements, first.leader.outputs), None, indices, evals, evals)
+    job = (MergeInBatches if wide else Merge)(improvements, known.outputs if known else None)
+    return Turn(job, None, indices, evals, evals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,20 +64,27 @@ class Merge(OneOff):
     """
 
     improvements: list[Improvement]
-    first_outputs: Array
+    first_outputs: Array | None
 
     @property
     def capabilities(self) -> Capabilities:
         return Capabilities(serial=True)
 
     def start(self, gate: Any, rng: np.random.Generator) -> Merged:
-        first, *others = self.improvements
-        merged = Merged(gate.x.copy(), self.first_outputs, gate.key(self.first_outputs))
-        merged.part[first.places] = first.part
+        merged, others = self._first(gate)
         size = 1 if len(others) < _MERGED_SINGLY else math.isqrt(4 * len(others))
         for start in range(0, len(others), size):
             self._add(others[start : start + size], merged, gate)
         return merged
+
+    def _first(self, gate: Any) -> tuple[Merged, list[Improvement]]:
+        """What needs no verifying, and the improvements that do."""
+        if self.first_outputs is None:
+            return Merged(gate.x.copy(), gate.outputs, gate.key(gate.outputs)), self.improvements
+        first, *others = self.improvements
+        merged = Merged(gate.x.copy(), self.first_outputs, gate.key(self.first_outputs))
+        merged.part[first.places] = first.part
+        return merged, others
 
     def _add(self, block: list[Improvement], merged: Merged, gate: Any) -> None:
         if self._keep_if_no_worse(block, merged, gate):
@@ -90,14 +99,58 @@ class Merge(OneOff):
     def _keep_if_no_worse(self, block: list[Improvement], merged: Merged, gate: Any) -> bool:
         if not gate.left:
             return False
-        x = merged.part.copy()
-        for places, part in block:
-            x[places] = np.clip(part, gate.lower[places], gate.upper[places])
+        x = _with(merged.part, block, gate)
         [outputs] = gate.measure(x)
-        key, (violation, merit) = gate.key(outputs), merged.lowest
-        if gate.accuracy.inexact:
-            merit += TUNING.accuracy.gain_margin * gate.error.at(merit)
-        if better(violation, merit, *key):
-            return False
-        merged.part, merged.outputs, merged.lowest = x, outputs, min(key, merged.lowest)
-        return True
+        return _keep(merged, x, outputs, gate)
+
+
+class MergeInBatches(Merge):
+    """One batch holds the nested combinations: the first improvement, the first two, and so on. If some have made
+    theirs worse, a second batch does the same without them, and then with them at half their length."""
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return Capabilities()
+
+    def start(self, gate: Any, rng: np.random.Generator) -> Merged:
+        merged, others = self._first(gate)
+        base, before = merged.part, merged.lowest
+        keys = _try_nested(base, others, merged, gate)
+        harmful = [_is_worse(key, last, gate) for key, last in zip(keys, [before, *keys], strict=False)]
+        if any(harmful):
+            first, pairs = harmful.index(True), list(zip(others, harmful, strict=False))
+            base = _with(base, others[:first], gate)
+            halves = [Improvement(places, (gate.x[places] + part) / 2) for (places, part), bad in pairs if bad]
+            _try_nested(base, [other for other, bad in pairs[first:] if not bad] + halves, merged, gate)
+        return merged
+
+
+def _try_nested(base: Array, improvements: list[Improvement], merged: Merged, gate: Any) -> list[Key]:
+    points = []
+    for improvement in improvements[: gate.left]:
+        points.append(base := _with(base, [improvement], gate))
+    results = gate.measure(np.array(points)) if points else []
+    for x, outputs in zip(points, results, strict=True):
+        _keep(merged, x, outputs, gate)
+    return [gate.key(outputs) for outputs in results]
+
+
+def _with(x: Array, improvements: list[Improvement], gate: Any) -> Array:
+    x = x.copy()
+    for places, part in improvements:
+        x[places] = np.clip(part, gate.lower[places], gate.upper[places])
+    return x
+
+
+def _is_worse(key: Key, than: Key, gate: Any) -> bool:
+    violation, merit = than
+    if gate.accuracy.inexact:
+        merit += TUNING.accuracy.gain_margin * gate.error.at(merit)
+    return better(violation, merit, *key)
+
+
+def _keep(merged: Merged, x: Array, outputs: Array, gate: Any) -> bool:
+    if _is_worse(key := gate.key(outputs), merged.lowest, gate):
+        return False
+    merged.part, merged.outputs, merged.lowest = x, outputs, min(key, merged.lowest)
+    return True

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from ccray._engine.tuning import TUNING
 from ccray._grouping import registry as groupings
 from ccray._grouping.protocol import Grouping
 from ccray._grouping.static import Static
@@ -33,6 +34,14 @@ class Method(NamedTuple):
     subsolver: Subsolver | None  # None: the portfolio's offers
     adaptive: bool  # it schedules by contribution and revises its groups; otherwise it follows a paper
     searches: bool = True  # false if the structure is all that is wanted
+    parallelism: int = TUNING.width.default
+    ends_early: bool = False  # the budget is a limit, not a duty
+
+    @property
+    def width(self) -> int:
+        """The points that should be waiting for workers at any time; 1 if that does not matter."""
+        tuning = TUNING.width
+        return int(tuning.oversubscription * self.parallelism) if self.parallelism > tuning.default else 1
 
     @property
     def uses_jac(self) -> bool:

@@ -106,7 +106,7 @@ OFFERS = {offer.name: offer for offer in list(globals().values()) if isinstance(
 def opener(traits: Traits) -> Offer | None:
     """The method that an expert would try first, where the model offers more than its value."""
     if traits.constrained:
-        return SEQUENTIAL
+        return None if traits.rugged else SEQUENTIAL
     return FIT if traits.residuals else DESCENT if traits.gradients else None
 
 
@@ -159,14 +159,14 @@ def offers(structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[
     # Multipliers couple the groups that share a constraint, and unverified groups may interact anyway.
     wholes = [everything] if constrained or not structure.independent else large
 
-    if first := opener(traits) or _opener_by_landscape(structure, traits.ripple, dim, budget):
+    if first := opener(traits) or (not constrained and _opener_by_landscape(structure, traits.ripple, dim, budget)):
         yield first, everything
     if wholes and _affords_newton(structure, dim, budget):
         yield NEWTON, everything
     smooth = traits.ripple is None or traits.ripple <= _LANDSCAPE.smooth
     if first is not SPARSE or smooth or budget >= _LANDSCAPE.least_for_gradients * dim:
         yield from ((GRADIENT, whole) for whole in wholes if first is not DESCENT or whole.size < dim)
-    if first is SPARSE and (traits.ripple or 0) >= _LANDSCAPE.rugged:
+    if first is SPARSE and traits.rugged:
         yield DIAGONAL, everything
     yield from ((COORDINATE, whole) for whole in wholes)
     yield from ((COORDINATE, group) for group in structure.separable_groups())

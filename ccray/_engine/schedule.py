@@ -14,6 +14,7 @@ from ccray._engine.racing import Raced, race_evals
 from ccray._engine.seeds import Stream
 from ccray._engine.traits import Traits
 from ccray._engine.tuning import TUNING
+from ccray._evaluation.job import Job
 from ccray._evaluation.turn import Context, Outcome, Turn
 from ccray._grouping.structure import Structure
 from ccray._model.accuracy import EXACT, ROUNDING, Accuracy
@@ -40,7 +41,29 @@ class Population:
     averaging: bool = False  # as its last `Report` said
 
 
-@versioned("schedule", 3)
+@versioned("flight", 1)
+@dataclass
+class Flight:
+    """A round of turns that has been planned, and not yet merged. Its budget is set aside."""
+
+    number: int  # of its first task
+    turns: list[Turn]  # without their jobs
+    serials: list[int]  # of their populations; -1 for one that has since been restarted
+    context: Context
+    revision: int
+    background: bool = False
+    charge: Array | None = None  # to the ledger's credit, per evaluation
+
+    @property
+    def slots(self) -> list[int]:
+        return [turn.slot for turn in self.turns]
+
+    @property
+    def reserved(self) -> int:
+        return sum(turn.limit for turn in self.turns) + merge.reserve(len(self.turns) + 1)
+
+
+@versioned("schedule", 4)
 @dataclass
 class ScheduleState:
     populations: list[Population] = field(default_factory=list)
@@ -54,11 +77,10 @@ class ScheduleState:
     in_noise: bool = False  # the last round's gain was small beside the model's random error
     opening: bool = False  # the first population has every turn
     gradients: bool = False  # as in `Traits`
+    flights: list[Flight] = field(default_factory=list)  # oldest first
 
 
 class Schedule(ABC):
-    """`choose` and `plan` change nothing, so that a round which is cut short can be planned again."""
-
     def __init__(self, method: Method, seed: int, space: Space, state: ScheduleState, *, unscaled: bool) -> None:
         """`unscaled`: some step scales are guesses."""
         self._method, self._seed, self._dim, self.state = method, seed, space.dim, state
@@ -77,7 +99,20 @@ class Schedule(ABC):
         """The next round's populations, from those in the mask, most urgent first. Their variables are disjoint."""
 
     @abstractmethod
-    def _take_note(self, chosen: list[int], outcomes: list[Outcome], merit: float, context: Context) -> None: ...
+    def _take_note(self, flight: Flight, outcomes: list[Outcome], merit: float) -> None: ...
+
+    def most_flights(self, context: Context) -> int:
+        return 1
+
+    def _in_background(self, chosen: list[int]) -> bool:
+        return False
+
+    def _book(self, flight: Flight, able: Array) -> None:  # noqa: B027
+        """Takes note of a flight that is about to leave."""
+
+    def _shapes(self, chosen: list[int], *, background: bool) -> list[tuple[int, int]]:
+        """The width and the depth of each turn."""
+        return [(max(self._method.width // len(chosen), min(self._method.width, 2)), 0)] * len(chosen)
 
     def wake(self) -> None:  # noqa: B027
         """The merit or the context has jumped, so populations that had nothing to gain may have again."""
@@ -87,10 +122,16 @@ class Schedule(ABC):
         for population in self.populations:
             if (variables is None or variables[population.indices].any()) and which(self.subsolver(population)):
                 population.state, population.seen = None, -1
+                for flight in self.state.flights:
+                    flight.serials = [-1 if serial == population.serial else serial for serial in flight.serials]
 
     @property
     def stalled(self) -> bool:
         """Whether no population is expected to gain."""
+        return False
+
+    @property
+    def has_seen_valleys(self) -> bool:
         return False
 
     def doubts_groups(self, chosen: list[int]) -> bool:
@@ -102,7 +143,8 @@ class Schedule(ABC):
         return self._method.subsolver
 
     def suited(self, subsolver: Subsolver, accuracy: Accuracy) -> Subsolver:
-        return subsolver.suited_to(accuracy, unscaled=self._unscaled, gradients=self.state.gradients)
+        unscaled = self._unscaled or self._method.width > 1  # either way, it is worth measuring each variable's scale
+        return subsolver.suited_to(accuracy, unscaled=unscaled, gradients=self.state.gradients)
 
     def _wanted(self, population: Population, budget: int) -> int:
         return min(_TUNING.longest, max(_TUNING.shortest, budget // _TUNING.rounds))
@@ -114,26 +156,45 @@ class Schedule(ABC):
         self.state.born += 1
         return Population(indices, group, self.state.born, offer)
 
-    def plan(self, remaining: int, context: Context, revision: int) -> dict[int, Turn]:
-        """A turn may overrun to finish a step, so twice its length is set aside, and some for the merge."""
-        turns: dict[int, Turn] = {}
-        for k in self.choose(self._able(context, remaining)):
-            population = self.populations[k]
-            job: Any = self.suited(self.subsolver(population), context.accuracy)
-            indices, state, wanted = population.indices, population.state, self._wanted(population, context.budget)
-            if context.accuracy.repeats:
-                allowance = job.turn_evals(indices.size, wanted, state)
-            else:
-                allowance = job.turn_evals(indices.size, max(wanted, self._shortest_noisy_turn(context)), state)
-                job = Raced(job, race_evals(allowance), outranked=any(p.averaging for p in self.populations))
-            available = remaining - merge.reserve(len(turns) + 1)
-            if turns and available < allowance:
+    def launch(self, number: int, remaining: int, context: Context, revision: int) -> Flight | None:
+        """Plans a round, if there is room for one. A turn may overrun to finish a step, so twice its length is set
+        aside, and some for the merge."""
+        flights, able = self.state.flights, self._able(context, remaining)
+        for flight in flights:
+            able[flight.slots] = False
+            remaining -= flight.reserved
+        if not (chosen := list(self.choose(able)) if able.any() else []):
+            return None
+        background, turns = self._in_background(chosen), list[Turn]()
+        for k, (width, depth) in zip(chosen, self._shapes(chosen, background=background), strict=True):
+            population, available = self.populations[k], remaining - merge.reserve(len(turns) + 1)
+            allowance = self._allowance(population, context, width * depth)
+            if (turns or flights) and available < allowance:
                 break
-            limit = min(2 * allowance, available)
             seed, moved = (self._seed, int(Stream.POPULATION), population.serial), population.seen != revision
-            turns[k] = Turn(job, state, indices, allowance, limit, seed, moved, population.inherited)
-            remaining -= limit
-        return turns
+            limits = allowance, min(2 * allowance, available)
+            turn = Turn(None, population.state, population.indices, *limits, seed, moved, population.inherited)
+            turns.append(turn._replace(width=width, depth=depth, slot=k))
+            remaining -= turn.limit
+        if not turns:
+            return None
+        flight = Flight(number, turns, [self.populations[t.slot].serial for t in turns], context, revision, background)
+        self._book(flight, able)
+        flights.append(flight)
+        return flight
+
+    def _allowance(self, population: Population, context: Context, least: int) -> int:
+        wanted = max(self._wanted(population, context.budget), least)
+        if not context.accuracy.repeats:
+            wanted = max(wanted, self._shortest_noisy_turn(context))
+        subsolver = self.suited(self.subsolver(population), context.accuracy)
+        return subsolver.turn_evals(population.indices.size, wanted, population.state)
+
+    def job(self, turn: Turn, accuracy: Accuracy) -> Job:
+        subsolver = self.suited(self.subsolver(self.populations[turn.slot]), accuracy)
+        if accuracy.repeats:
+            return subsolver
+        return Raced(subsolver, race_evals(turn.allowance), outranked=any(p.averaging for p in self.populations))
 
     def _shortest_noisy_turn(self, context: Context) -> int:
         share = TUNING.noise.turn_share / len(self.state.groups) if self.state.in_noise else 0.0
@@ -147,12 +208,10 @@ class Schedule(ABC):
         needs = [self.subsolver(population).capabilities for population in self.populations]
         return np.array([not ((failed and n.needs_finite_start) or (noisy and n.needs_repeats)) for n in needs])
 
-    def learn(
-        self, chosen: list[int], outcomes: list[Outcome], merit: float, context: Context, rng: np.random.Generator
-    ) -> None:
+    def learn(self, flight: Flight, outcomes: list[Outcome], merit: float, rng: np.random.Generator) -> None:
         """Takes note of a round, given the merit after its merge, and regroups if the grouping wants to."""
-        self._take_note(chosen, outcomes, merit, context)
-        state = self.state
+        self._take_note(flight, outcomes, merit)
+        state, context, chosen = self.state, flight.context, flight.slots
         if not context.accuracy.repeats:
             error = context.accuracy.merit_error(context.outputs, context.lagrangian).at(merit)
             state.in_noise = sum(map(gain, outcomes)) < TUNING.accuracy.limiting * error

@@ -45,6 +45,7 @@ class RunState:
     memo: Memo | None = None
     starved: bool = False  # the last round met mostly known points
     jac_check: JacCheck | None = None
+    last_gain: tuple[int, float] = (0, np.inf)  # the evaluations so far, and the best value, after it
     ripple: float | None = None  # of the landscape, once it has been looked at
     solution: Solution | None = None  # of the opening, whose multipliers the augmented Lagrangian will start from
     learned: Learned | None = None
@@ -52,9 +53,10 @@ class RunState:
     lagrangian: LagrangianState | None = None
     repair: RepairState = field(default_factory=RepairState)
     history: list[HistoryRow] = field(default_factory=list)
-    tasks: int = 0  # in the rounds of the history
-    journals: list[list[Array]] = field(default_factory=list)  # of the round in progress, one per task
-    partial: Record | None = None  # the record with that round's evaluations, if it was cut short
+    tasks: int = 0  # the number of the next task, leaving aside the round in progress
+    issued: int = 0  # a number beyond all that have been issued
+    replays: dict[int, list[Array]] = field(default_factory=dict)  # the journals of unfinished tasks, by number
+    partial: Record | None = None  # the record with their evaluations, if they were cut short
 
     @property
     def evaluated(self) -> Record:
@@ -63,7 +65,8 @@ class RunState:
 
     def forget_journals(self) -> None:
         """For when the plan is about to differ. What the last round had evaluated still counts."""
-        self.record, self.partial, self.journals = self.evaluated, None, []
+        self.record, self.partial, self.replays = self.evaluated, None, {}
+        self.schedule.flights, self.tasks = [], max(self.tasks, self.issued)
 
     def knows_start(self, space: Space, x0: Array) -> bool:
         starts = self.starts or []

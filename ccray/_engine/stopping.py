@@ -3,7 +3,6 @@
 import enum
 
 from ccray._engine.coordinator import Coordinator
-from ccray._evaluation.ranking import on_target
 
 
 class Status(enum.IntEnum):
@@ -21,7 +20,9 @@ class Status(enum.IntEnum):
 
 def reason_to_stop(coordinator: Coordinator, outside: Status | None) -> Status | None:
     """`outside` is the driver's reason, such as the clock or a signal. A run that is complete outranks it."""
-    if on_target(*coordinator.state.record.key, coordinator.target):
+    if coordinator.state.schedule.flights:  # whatever they evaluate must be counted, and alike on all backends
+        return outside
+    if coordinator.on_target:
         return Status.TARGET
     if coordinator.finished:
         return Status.BUDGET

@@ -13,6 +13,20 @@ class TurnTuning(NamedTuple):
     quasi_newton: tuple[tuple[int, int], ...] = ((30, 100), (10, 12))
 
 
+class WidthTuning(NamedTuple):
+    """For a search that is planned for many workers. A batch then takes as long as its slowest point, so what
+    counts is the number of batches in a row."""
+
+    default: int = 4  # the parallelism up to which the search is the one that needs the fewest evaluations
+    most: int = 10_000
+    oversubscription: float = 1.5  # points for each worker: the quick ones take a second, while the slowest still runs
+    flights: int = 2  # rounds in progress: the second fills the gaps of the first
+    depth: int = 24  # batches in a turn, so that turns end together, and the merge's one or two are a small part
+    background_depth: int = 8  # such a turn advances only in gaps, and must not hold up the next
+    least: int = 16  # points in a batch of a turn that is not among the most urgent: about a usual population
+    generations: int = 300  # that the budget must leave room for
+
+
 class ScheduleTuning(NamedTuple):
     revisit_share: float = 0.06  # enough to correct a stale rate, and cheap if none is
     explore_share: float = 0.08  # enough to find out whether there are other valleys
@@ -164,12 +178,23 @@ class StepScaleTuning(NamedTuple):
     growth: float = 10  # of those step scales when the search has stalled, so that it reaches the whole box in the end
 
 
+class EndingTuning(NamedTuple):
+    """When a run with no budget of the user's ends early. Its evaluations since the last gain must be at least:"""
+
+    share: float = 0.1  # of the default budget, so that restarts have had a chance to find another valley
+    multiple: float = 1.0  # of those before
+    inexact_multiple: float = 3.0  # likewise, where gains come in bursts
+    least: int = 1500  # with very few variables, that share is less than one restart
+    gain: float = 1e-11  # relative: less is only rounding
+
+
 class IntegerTuning(NamedTuple):
     sweep_evals: int = 100  # of unseen points, after a round that met mostly known ones
 
 
 class Tuning(NamedTuple):
     turns: TurnTuning = TurnTuning()
+    width: WidthTuning = WidthTuning()
     schedule: ScheduleTuning = ScheduleTuning()
     portfolio: PortfolioTuning = PortfolioTuning()
     multipliers: MultiplierTuning = MultiplierTuning()
@@ -180,6 +205,7 @@ class Tuning(NamedTuple):
     accuracy: AccuracyTuning = AccuracyTuning()
     noise: NoiseTuning = NoiseTuning()
     step_scale: StepScaleTuning = StepScaleTuning()
+    ending: EndingTuning = EndingTuning()
     integers: IntegerTuning = IntegerTuning()
 
 

@@ -65,7 +65,10 @@ def compile_call(
     compiled = compile_for(function, form, args) if all(map(_can_pin, args)) else None
     if compiled is None or compiled.objectmode or not _is_numeric(compiled.signature.return_type):
         return None
-    return CompiledCall(compiled, form, args, dim, size)
+    try:
+        return CompiledCall(compiled, form, args, dim, size)
+    except (AttributeError, TypeError, NumbaError):  # another Numba may call its functions otherwise
+        return None
 
 
 def _can_pin(value: Any) -> bool:

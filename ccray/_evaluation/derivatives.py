@@ -23,7 +23,7 @@ def finite(values: Any) -> Array:
 
 
 def batches(gate: Gate, items: Array) -> list[Array]:
-    rows = max(1, _BATCH_NUMBERS // (gate.x.size + gate.outputs.size))
+    rows = max(gate.width, _BATCH_NUMBERS // (gate.x.size + gate.outputs.size))
     return np.split(items, range(rows, len(items), rows))
 
 
@@ -92,13 +92,14 @@ def dense_bends(gate: Gate, x: Array, merit: float, width: float) -> Array:
     steps = np.diag(width * gate.scale)
 
     def bends(moves: Array) -> Array:
-        return (gate.evaluate(x + moves) - merit) + (gate.evaluate(x - moves) - merit)
+        return (gate.evaluate(np.vstack([x + moves, x - moves])) - merit).reshape(2, -1).sum(axis=0)
 
     with np.errstate(invalid="ignore"):
         diagonal = bends(steps)
         matrix = np.diag(diagonal)
-        for i in range(1, x.size):
-            matrix[i, :i] = matrix[:i, i] = (bends(steps[i] + steps[:i]) - diagonal[i] - diagonal[:i]) / 2
+        for pairs in batches(gate, np.column_stack(np.tril_indices(x.size, -1))) if x.size > 1 else ():
+            i, j = pairs.T
+            matrix[i, j] = matrix[j, i] = (bends(steps[i] + steps[j]) - diagonal[i] - diagonal[j]) / 2
     return matrix
 
 

@@ -41,11 +41,18 @@ class Gate:
     """Evaluates points for one turn at a time. See `subsolvers.Gate` for what a subsolver may use."""
 
     def __init__(
-        self, problem: Definition, rows: Rows, *, skip_errors: bool, watch: Watch, source: Source | None = None
+        self,
+        problem: Definition,
+        rows: Rows,
+        *,
+        skip_errors: bool,
+        watch: Watch,
+        source: Source | None = None,
+        parallelism: int = 1,
     ) -> None:
         self.rows, self.dim, self.free = rows, problem.dim, problem.space.free().size
         self._problem, self._watch, self._skip_errors = problem, watch, skip_errors
-        self._layout = Layout(problem, rows, source)
+        self._layout = Layout(problem, rows, source, parallelism)
         self._memory = memory = self._layout.allocate()
         self._pinned = Pinned(memory, cache=True)
         self._status = fields_view(memory.status)
@@ -182,7 +189,7 @@ class Gate:
         if context.lagrangian is not None:
             memory.limits[FLOOR:] = context.lagrangian
         status.augmented, status.target = context.lagrangian is not None, turn.target
-        status.nans = status.traced = status.batches = 0
+        status.nans, status.traced, status.batches, status.depth = 0, 0, 0, turn.depth
         status.marker, status.peak, status.peaks = context.marker, 0.0, 0
         status.huge, status.ceiling = markers.thresholds(self.outputs, context.marker)
         self._start = merit_key(self.outputs, memory.limits, status.augmented)

@@ -106,6 +106,8 @@ class Interpreted:
         except Exception as error:
             failures.handle(error, points if self._problem.batch else points[0])
             outputs[:] = np.nan
+            for half in (slice(len(points) // 2), slice(len(points) // 2, None)) if len(points) > 1 else ():
+                self._fill_piece(points[half], outputs[half], failures)  # so that only the rows at fault fail
             return
         if self._objective:
             outputs[:, :1] = blocks.pop(0)

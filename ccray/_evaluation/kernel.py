@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from ccray._evaluation import memo, ranking
-from ccray._evaluation.calls import DATA, ENTRY, LIMIT, RECALLED, SPENT
+from ccray._evaluation.calls import ALLOWANCE, DATA, ENTRY, LIMIT, RECALLED, SPENT
 from ccray._model.space import Pins, from_logarithm
 from ccray._numerics.jit import c_function, helper, inline, lean_kernel
 from ccray._numerics.native import address_of, call, integers_at, loader, reals_at
@@ -26,7 +26,7 @@ LEADER, BEST = 0, 1
 
 _STATUS_FIELDS = np.dtype(
     [
-        *((name, np.int64) for name in ("size", "terms", "dirty", "touched", "nans", "traced", "batches")),
+        *((name, np.int64) for name in ("size", "terms", "dirty", "touched", "nans", "traced", "batches", "depth")),
         *((name, np.int64) for name in ("callback", "poll_in", "staged", "term_adapter", "term_data")),
         ("compiled", np.bool_),  # whether units and `calls` are computed here
         ("augmented", np.bool_),  # whether the merit is the augmented Lagrangian
@@ -315,6 +315,8 @@ def _enter(data: int, count: int, points: int, coordinates: int, positions: int,
                 part[probed[i]] = _allowed(m, probed[i], places[i])
     if ranking.is_on_target(m.keys[BEST, 0], m.keys[BEST, 1], status.target):
         handle[LIMIT] = handle[SPENT]
+    if status.batches == status.depth:
+        handle[ALLOWANCE] = min(handle[ALLOWANCE], max(handle[SPENT], 1))
     return done
 
 

@@ -21,6 +21,7 @@ from ccray._numerics.vectors import aligned_copy
 _CACHED_NUMBERS = 32_000  # staged for this process: small enough to stay in the processor's cache
 _SHIPPED_NUMBERS = 2_000_000  # staged for others: large enough to keep many workers busy
 _MOST_STAGED = 4000  # points, however short: larger chunks save nothing more
+_STAGED_EACH = 2  # points for each worker, however long
 _TRACED = 1 << 14  # improvements in one turn that milestones can see
 _BENCHMARK_BULK = 0.25  # the built-in terms cost less than the search for those that moved
 
@@ -28,8 +29,8 @@ _BENCHMARK_BULK = 0.25  # the built-in terms cost less than the search for those
 class Layout:
     """With an outside `source`, that source computes everything and nothing is compiled."""
 
-    def __init__(self, problem: Definition, rows: Rows, source: Source | None) -> None:
-        self._problem, self._rows = problem, rows
+    def __init__(self, problem: Definition, rows: Rows, source: Source | None, parallelism: int) -> None:
+        self._problem, self._rows, self._parallelism = problem, rows, parallelism
         self._calls: list[tuple[CompiledCall, int, bool]] = []
         self.term: CompiledCall | None = None
         self.term_args = problem.terms.fresh_args() if problem.terms else ()
@@ -102,7 +103,7 @@ class Layout:
             is_log=_integers(space.log),
             pins=space.pins([]) if space.log.any() else Pins(np.zeros((0, 0)), np.zeros((0, 0))),
             table=memo.new_table(remembered, width),
-            rows=np.zeros((_MOST_STAGED + BATCH_ROWS, 2), np.int64),
+            rows=np.zeros((max(staged, _MOST_STAGED) + BATCH_ROWS, 2), np.int64),
             touched=np.zeros(units, np.int64),
             reader_starts=_integers(readers.indptr),
             readers=_integers(readers.indices),
@@ -129,7 +130,7 @@ class Layout:
             return 0
         fitting = (_CACHED_NUMBERS if self.local else _SHIPPED_NUMBERS) // numbers_per_row
         step = BATCH_ROWS if self._problem.batch else 1
-        return max(min(fitting, _MOST_STAGED) // step, 1) * step
+        return max(max(min(fitting, _MOST_STAGED), _STAGED_EACH * (self._parallelism - 1)) // step, 1) * step
 
 
 def _integers(values: Any) -> Array:

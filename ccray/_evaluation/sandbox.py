@@ -14,27 +14,42 @@ import subprocess
 import sys
 import time
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
 
 from ccray._evaluation.adapters import compile_for
 from ccray._evaluation.interpreted import EvaluationTimeout, Halted
 from ccray._evaluation.pickling import CarriedError, dumps
-from ccray._evaluation.threads import ONE_THREAD
+from ccray._evaluation.setup import Setup
+from ccray._evaluation.threads import environment_for
 from ccray._evaluation.watch import Watch
 from ccray._model.definition import Definition
+from ccray._model.errors import InputError
 from ccray._model.gradients import Derivatives
 from ccray._numerics.types import Array
 
+_FORK_SAFE = {"NUMBA_THREADING_LAYER": "workqueue"}  # OpenMP's threads do not survive a fork
+
+
+def check_platform() -> None:
+    if not all((hasattr(os, "fork"), hasattr(os, "killpg"), hasattr(os, "setpgid"), hasattr(socket, "send_fds"))):
+        raise InputError(
+            "eval_timeout needs fork, which this system lacks. Leave it out, and end a hung evaluation inside the "
+            "model, as with subprocess.run(..., timeout=...), with on_error='skip'."
+        )
+
 
 class Sandbox:
-    def __init__(self, problem: Definition, timeout: float, watch: Watch) -> None:
-        self._timeout, self._watch = timeout, watch
-        payload = dumps(problem)
+    def __init__(self, setup: Setup, watch: Watch, folder: Path | None) -> None:
+        assert setup.eval_timeout
+        self._timeout, self._watch = setup.eval_timeout, watch
+        payload, paths = dumps(setup.problem), os.pathsep.join(map(os.path.abspath, sys.path))
         self._control, theirs = socket.socketpair()
         with theirs:
             self._server = subprocess.Popen(
                 [sys.executable, "-c", f"from {__name__} import serve; serve({theirs.fileno()})"],
-                env={**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), **ONE_THREAD},
+                env={**os.environ, "PYTHONPATH": paths, **environment_for(setup.threads), **_FORK_SAFE},
+                cwd=folder,
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 start_new_session=True,
@@ -94,7 +109,7 @@ def serve(descriptor: int) -> None:
     with Connection(os.dup(descriptor)) as connection:
         problem = pickle.loads(connection.recv_bytes())
     _compile_ahead(problem)
-    control, child = socket.socket(fileno=descriptor), 0
+    control, child, (lifeline, held) = socket.socket(fileno=descriptor), 0, os.pipe()
     while True:
         message, descriptors, _, _ = socket.recv_fds(control, 1, 1)
         if child:
@@ -107,9 +122,20 @@ def serve(descriptor: int) -> None:
         for given in descriptors:
             if not (child := os.fork()):
                 control.close()
+                os.close(held)
+                _start_watchdog(lifeline, given)
                 _evaluate_for_ever(problem, Connection(given))
             os.setpgid(child, child)
             os.close(given)
+
+
+def _start_watchdog(lifeline: int, connection: int) -> None:
+    """Ends the evaluator's group if the server is killed. A thread could not: a hung model may hold the GIL."""
+    os.setpgid(0, 0)
+    if not os.fork():
+        os.close(connection)
+        os.read(lifeline, 1)
+        os.killpg(0, signal.SIGKILL)
 
 
 def _compile_ahead(problem: Definition) -> None:

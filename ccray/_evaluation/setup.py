@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ccray._evaluation.workdir import Workdir
 from ccray._model.constraints import Rows
 from ccray._model.definition import Definition
 
@@ -12,6 +13,8 @@ class Setup(NamedTuple):
     skip_errors: bool = False
     eval_timeout: float | None = None
     noise: float | None = None  # the user's figure for the objective's error
+    workdir: Workdir | None = None
+    threads: int = 1  # that the model may use
 
     def rows(self, sizes: list[int]) -> Rows:
         return Rows(self.problem.constraints, sizes, self.eq_tol)

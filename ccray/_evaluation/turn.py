@@ -22,6 +22,7 @@ class StepScale(NamedTuple):
     nfev: int = 0  # and when
 
 
+@versioned("context", 1)
 class Context(NamedTuple):
     """What a turn is taken against."""
 
@@ -40,6 +41,7 @@ class Context(NamedTuple):
     trusts_jac: bool = True
 
 
+@versioned("turn", 1)
 class Turn(NamedTuple):
     job: Any  # a `Job`
     state: Any  # None before the first turn
@@ -52,16 +54,18 @@ class Turn(NamedTuple):
     target: float = -np.inf
     replay: Array | None = None  # outputs of the first evaluations, from an interrupted attempt
     width: int = 1  # see `Gate.width`
+    depth: int = 0  # no step begins after this many batches; 0 for no such limit
     slot: int = -1  # its population's place in the schedule, by which a worker may keep the state
 
 
 class Task(NamedTuple):
-    """A turn as the engine issues it."""
+    """A turn as the engine issues it. The next task's number is `turn.limit` higher, so each evaluation has one too."""
 
     number: int
     turn: Turn
     context: Context
     journal: list[Array]  # receives outputs as they are computed, so that a checkpoint can hold them
+    background: bool = False  # it is to have only the workers that others leave idle
 
 
 def sizing(x: Array, starts: Sequence[Array] = ()) -> tuple[Turn, Context]:
@@ -69,6 +73,7 @@ def sizing(x: Array, starts: Sequence[Array] = ()) -> tuple[Turn, Context]:
     return Turn(None, None, np.arange(x.size), 1, 1), Context(x, np.full(1, np.nan), None, starts=starts)
 
 
+@versioned("found", 1)
 class Found(NamedTuple):
     """A point, as the group's part of it."""
 

@@ -17,6 +17,7 @@ T = TypeVar("T")
 _BATCH_NUMBERS = 2_000_000
 _HALVINGS = 12  # of the distance from a to b, at most
 _EXPLODED, _EXPLOSION = 1e3, 100  # a value this far above the context's, that falls this much at half the distance
+_MOST_PARTS = 32  # of an interval
 _ERRORS = 3  # standard deviations that each of four values may be off: the sum is then beyond chance
 
 
@@ -48,8 +49,8 @@ class Differences:
         self._gate, self._centre, self._moving = gate, centre, moving
         # A linear constraint adds no interaction, so only the other outputs are looked at.
         self._columns = np.flatnonzero([True, *gate.rows.nonlinear])
-        self._rows = max(1, _BATCH_NUMBERS // (gate.x.size + gate.outputs.size))
-        self.inexact = gate.accuracy.inexact
+        self._rows = max(2 * gate.width, _BATCH_NUMBERS // (gate.x.size + gate.outputs.size))
+        self.inexact, self.width, self._searches = gate.accuracy.inexact, gate.width, 1
         self.usable = self._choose_points(rng)
 
     def _choose_points(self, rng: np.random.Generator) -> bool:
@@ -138,7 +139,8 @@ class Differences:
         """Those of `others` that interact with `members`. The first `guessed` are tested one by one.
 
         It halves intervals of `others` whose two ends give different effects. The effect at a midpoint
-        serves both halves, so a halving costs two evaluations: ERDG's saving, at every step.
+        serves both halves, so a halving costs two evaluations: ERDG's saving, at every step. With workers to spare,
+        it cuts each interval into more parts.
         """
         ends = np.unique([*range(guessed + 1), others.size])
         effects = yield Request(members, others, ends)
@@ -150,10 +152,16 @@ class Differences:
             wide = differs & (stops - starts > 1)
             if not wide.any():
                 return others[np.sort(np.concatenate(found))]
-            middles = (starts[wide] + stops[wide]) // 2
-            effects = yield Request(members, others, middles)
-            starts, stops = np.concatenate([starts[wide], middles]), np.concatenate([middles, stops[wide]])
-            before, after = np.concatenate([before[wide], effects]), np.concatenate([effects, after[wide]])
+            parts = int(np.clip(self.width // (2 * self._searches * wide.sum()), 2, _MOST_PARTS))
+            cuts = starts[wide] + (stops - starts)[wide] * np.arange(parts + 1)[:, None] // parts
+            ends, places = np.unique(cuts, return_inverse=True)
+            new = ~np.isin(ends, cuts[[0, -1]])
+            effects = np.empty((ends.size, *before.shape[1:]))
+            places = places.reshape(cuts.shape)
+            effects[places[0]], effects[places[-1]] = before[wide], after[wide]
+            effects[new] = yield Request(members, others, ends[new])
+            starts, stops = cuts[:-1].ravel(), cuts[1:].ravel()
+            before, after = effects[places[:-1].ravel()], effects[places[1:].ravel()]
 
     def interact(self, members: Array, others: Array) -> Search[bool]:
         if not others.size:
@@ -166,7 +174,7 @@ class Differences:
         results: dict[int, T] = {}
         answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
         while answers:
-            requests = {}
+            requests, self._searches = {}, len(answers)
             for k, answer in answers.items():
                 try:
                     requests[k] = searches[k].send(answer)

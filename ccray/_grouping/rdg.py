@@ -160,7 +160,10 @@ class _Explorer:
                 self._record(seed, partners, closed)
             # More seeds at once fill the workers, but two from one group would do the same work twice.
             degree = max(partners.size for partners, _ in found) + 1
-            wave = min(2 * wave, _MOST_SEEDS, max(1, waiting.size // (8 * degree)))
+            if (width := self._differences.width) > 1:
+                wave = min(4 * wave, max(width // 8, 2), max(1, waiting.size // (2 * degree)))
+            else:
+                wave = min(2 * wave, _MOST_SEEDS, max(1, waiting.size // (8 * degree)))
 
     def _examine(self, seed: int) -> Search[tuple[Array, bool]]:
         others = self._unsettled.copy()

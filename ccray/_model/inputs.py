@@ -1,5 +1,7 @@
 """Checks on bounds, start points, index lists and the values that user code returns."""
 
+import decimal
+import math
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol, TypeAlias
@@ -100,7 +102,7 @@ def parse_index_lists(name: str, lists: Any, dim: int) -> list[Array]:
 def as_reals(source: str, value: Any, wanted: str, size: int | None = None) -> Array:
     """What user code returned, as a float array of the same shape."""
     try:
-        array = np.asarray(float(value) if isinstance(value, numbers.Real) else value)
+        array = np.asarray(value if type(value) is np.ndarray and value.dtype != object else _plain(value))
     except (TypeError, ValueError):
         array = np.empty(len(value) if isinstance(value, list | tuple) else (), object)  # ragged: refused below
     if array.dtype.kind not in "fiub" or (size is not None and array.size != size):
@@ -108,6 +110,26 @@ def as_reals(source: str, value: Any, wanted: str, size: int | None = None) -> A
             f"{source} returned {type(value).__name__} of shape {array.shape}: {brief(value)}. It must return {wanted}."
         )
     return array.astype(float, copy=False)
+
+
+def _plain(value: Any) -> Any:
+    """With NaN for whatever means "no value", such as a masked entry. A bare None is a forgotten return."""
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if isinstance(value, decimal.Decimal):
+        return math.nan if value.is_nan() else float(value)
+    if isinstance(value, list | tuple):
+        return [item if type(item) is float else _plain(item) for item in value]
+    if hasattr(value, "filled") and hasattr(value, "mask") and value.dtype.kind in "fiub":
+        return np.where(value.mask, np.nan, np.asarray(value))
+    if type(value).__name__ in ("NAType", "NaTType"):
+        return math.nan
+    if hasattr(value, "as_py"):
+        return _plain(value.as_py()) if value.is_valid else math.nan
+    if hasattr(value, "__array__") and (array := np.asarray(value)).dtype == object:
+        items = [math.nan if item is None else _plain(item) for item in array.ravel()]
+        return np.reshape(items, array.shape)
+    return value
 
 
 def as_number(source: str, value: Any) -> float:

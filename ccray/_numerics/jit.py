@@ -1,20 +1,25 @@
 """How every kernel is compiled and cached."""
 
+import contextlib
 import functools
 import hashlib
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.ccallback import CFunc
+
+try:
+    from numba.core.caching import FunctionCache
+except ImportError:  # every run then compiles
+    FunctionCache = object
 
 _OPTIONS = {"error_model": "numpy", "nogil": True, "fastmath": False}  # unless stated, the first caller's is inherited
 _INLINED_FROM = ("_evaluation/*.py", "subsolvers/_*.py", "problems/_*.py")  # besides this folder
+_TESTED = "0.68.*"
 announce_compiling = True  # workers switch it off: the driver speaks for the run
 
 
@@ -36,6 +41,21 @@ _compiler_clock = _CompilerClock()
 event.register("numba:compiler_lock", _compiler_clock)
 
 
+def compiler_is_off() -> bool:
+    return bool(numba.config.DISABLE_JIT)
+
+
+@contextlib.contextmanager
+def numba_internals() -> Iterator[None]:
+    """Around a use of Numba's private names that ccray cannot do without."""
+    try:
+        yield
+    except (ImportError, AttributeError, TypeError) as error:
+        raise RuntimeError(
+            f"ccray does not work with Numba {numba.__version__} ({error}). Upgrade ccray, or install numba=={_TESTED}."
+        ) from None
+
+
 def working_clock() -> float:
     """Seconds, on a clock that stands still while Numba compiles or loads: for measuring what work costs."""
     return time.perf_counter() - _compiler_clock.seconds
@@ -53,7 +73,26 @@ def _shared_code_stamp() -> str:
     return hashlib.sha256(b"".join(inlined)).hexdigest()
 
 
+class _CheckedFile:
+    """Numba writes a cache's index before its data. If the second write fails, the index names the old machine code.
+    So the data says what it was compiled from."""
+
+    def __init__(self, file: Any, source: Any) -> None:
+        self._file, self._source, self.flush = file, source, file.flush
+
+    def save(self, key: Any, data: Any) -> None:
+        self._file.save(key, (self._source, key, data))
+
+    def load(self, key: Any) -> Any:
+        found = self._file.load(key)
+        return found[2] if found and found[:2] == (self._source, key) else None
+
+
 class _Cache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _CheckedFile(self._cache_file, self._impl.locator.get_source_stamp())
+
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         return super()._index_key(sig, codegen), _shared_code_stamp()
 
@@ -78,7 +117,7 @@ class _Cache(FunctionCache):
 def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
     try:
         compiled._cache = _Cache(function)
-    except RuntimeError:  # no writable folder at all
+    except Exception:  # no writable folder at all, or a Numba whose cache is built otherwise
         return compiled
     return compiled
 
@@ -118,8 +157,11 @@ def reduction(function: Callable[..., Any]) -> Any:
 
 def c_function(function: Callable[..., Any], *, cache: bool) -> Any:
     """Compiles a function of integers (counts and addresses) to one that `native.call` can reach."""
-    signature = (numba.int64,) * function.__code__.co_argcount, numba.int64
-    compiled = CFunc(function, signature, {}, {"error_model": "numpy", "_nrt": not cache})
+    with numba_internals():
+        from numba.core.ccallback import CFunc
+
+        signature = (numba.int64,) * function.__code__.co_argcount, numba.int64
+        compiled = CFunc(function, signature, {}, {"error_model": "numpy", "_nrt": not cache})
     if cache:
         _cached(compiled, function)
     compiled.compile()

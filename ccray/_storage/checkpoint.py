@@ -1,6 +1,6 @@
 """All that a run needs to go on. Its format is numbered apart from that of the result files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
@@ -14,7 +14,7 @@ from ccray._storage.settings import RunSettings
 FORMAT = 2
 
 
-@versioned("checkpoint", 2)
+@versioned("checkpoint", 3)
 @dataclass
 class Checkpoint:
     state: RunState
@@ -26,6 +26,8 @@ class Checkpoint:
     integer: Array | None = None
     log: Array | None = None
     names: list[str] | None = None
+    by_name: bool = False
+    linear: list[list[Array]] = field(default_factory=list)  # for ask and tell: a CSR matrix, limits, keep_feasible
 
 
 def write(file: IO[bytes], settings: RunSettings, checkpoint: Checkpoint) -> None:

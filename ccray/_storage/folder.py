@@ -1,9 +1,10 @@
 """The files of a run. docs/run-folder.md gives the format."""
 
-import fcntl
 import json
+import logging
 import math
 import os
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
@@ -17,7 +18,7 @@ from ccray._storage import params
 
 FORMAT = 1  # of the result files and of a benchmark's; the checkpoint has its own
 SETTINGS, RESULT, CHECKPOINT = "settings.json", "result.json", "checkpoint.npz"
-PARAMS, RESIDUALS = "params.json", "residuals.parquet"
+PARAMS, RESIDUALS, TRIALS = "params.json", "residuals.parquet", "trials.jsonl"
 BEST, HISTORY, GROUPS = "best.parquet", "history.parquet", "groups.parquet"
 _LOCK = ".lock"
 _BULKY = ("x", "groups", "separable", "history", "params", "residuals")
@@ -27,7 +28,7 @@ Writer = Callable[[IO[bytes]], Any]
 def as_path(name: str, value: Any) -> Path:
     if not isinstance(value, str | os.PathLike) or not str(value):
         raise InputError(f"{name} must be the path of a folder, but got {brief(value)}.")
-    return Path(value).expanduser()
+    return Path(value).expanduser().absolute()  # a model may change the working folder
 
 
 def write_atomically(folder: Path, writers: dict[str, Writer]) -> None:
@@ -66,23 +67,29 @@ class LockedFolder:
     """A folder that one process at a time may write. The lock dies with the process."""
 
     def __init__(self, path: Path) -> None:
+        import filelock
+
+        # A marker file in place of a lock would outlive a job that is killed on another node, and bar its resume.
+        name = _LOCK + ("-marker" if filelock.FileLock is filelock.SoftFileLock else "")
+        self._lock = filelock.FileLock(path / name, blocking=False, thread_local=False, fallback_to_soft=False)
         self.path = path
         try:
             path.mkdir(parents=True, exist_ok=True)
-            self._lock = (path / _LOCK).open("a")
+            tempfile.TemporaryFile(dir=path).close()
         except OSError as error:
             raise InputError(f"Cannot write to the folder {path}: {error.strerror}. Choose another.") from None
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            self._lock.close()
+            self._lock.acquire()
+        except filelock.Timeout:
             raise InputError(
                 f"Another process is using {path}. Wait for it to end, or choose another folder."
             ) from None
+        except (OSError, NotImplementedError) as error:
+            text = "ccray: %s cannot be locked (%s). Take care that no other run uses it meanwhile."
+            logging.getLogger("ccray").warning(text, path, error)
 
     def close(self) -> None:
-        fcntl.flock(self._lock, fcntl.LOCK_UN)  # explicitly, as a child that the model forked may share it
-        self._lock.close()
+        self._lock.release()
 
 
 class RunFolder(LockedFolder):

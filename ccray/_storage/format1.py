@@ -36,7 +36,7 @@ def read(content: Json) -> Any:
     state = build(
         "run",
         1,
-        **_same(old, "x sizes outputs begun journals"),
+        **_same(old, "x sizes outputs begun"),
         record=_record(old["record"]),
         partial=old["partial"] and _record(old["partial"]),
         revision=old["version"],

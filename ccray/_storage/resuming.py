@@ -5,7 +5,7 @@ import logging
 
 import numpy as np
 
-from ccray._backends.protocol import Backend
+from ccray._backends.protocol import Backend, run_alone
 from ccray._engine.method import Method
 from ccray._engine.state import RunState
 from ccray._evaluation.turn import Task, sizing
@@ -18,8 +18,8 @@ from ccray._storage.folder import CHECKPOINT, RunFolder
 from ccray._storage.settings import RunSettings, with_defaults
 
 _FIXED = ("dim", "method", "grouping", "subsolver", "eq_tol", "seed")
-_INHERITED = ("seed", "max_evals", "target", "origin")
-_LIMITS = ("max_evals", "target", "noise")  # they may change, and the plan with them
+_INHERITED = ("seed", "max_evals", "target", "origin", "parallelism")
+_LIMITS = ("max_evals", "target", "noise", "parallelism")  # they may change, and the plan with them
 _SAME_VALUE = 1e-9  # relative: mended code may add in another order
 _SAME_WITHIN = 8  # errors: the stored value may be the luckiest of millions, and the error is only an estimate
 _NOISY_SAMPLES = 6  # to judge an error that the stored run did not know of
@@ -39,6 +39,8 @@ def stored_run(folder: RunFolder, settings: RunSettings, method: Method, resume:
         )
     folder.refuse_newer_files()
     before, stored = checkpoint.read(folder.path / CHECKPOINT)
+    settings.default_budget &= before.default_budget
+    before.parallelism = before.parallelism or method.parallelism
     for name in _INHERITED:
         if getattr(settings, name) is None:
             setattr(settings, name, getattr(before, name))
@@ -117,7 +119,7 @@ def verify_best_point(backend: Backend, state: RunState, name: str) -> None:
 
 
 def _outputs_at(backend: Backend, state: RunState) -> Array:
-    [outcome] = backend.run([Task(0, *sizing(state.record.x, state.starts or []), [])])
+    outcome = run_alone(backend, Task(0, *sizing(state.record.x, state.starts or []), []))
     if outcome and outcome.error:
         raise outcome.error
     if outcome is None or outcome.halted:

@@ -32,6 +32,10 @@ class RunSettings:
     max_evals: int | None
     target: float | None
     noise: float | str = "auto"
+    parallelism: int | None = None
+    default_budget: bool = False  # the user gave none, so the run may end before it is spent
+    workdir: str | None = None
+    told: list[int] | None = None  # for ask and tell: the numbers of inequalities and equalities
 
     def as_json(self) -> Json:
         return dict(vars(self))

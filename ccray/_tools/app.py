@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import ccray
+from ccray._api.signals import handled
 from ccray._model.errors import InputError
 
 app = typer.Typer(
@@ -48,6 +49,11 @@ EvalTimeout = Annotated[float | None, _option("End an evaluation after this long
 Noise = Annotated[
     str | None, _option("auto (default), the standard deviation of the model's error, or 0.", metavar="SD")
 ]
+Parallelism = Annotated[
+    str | None, _option("The workers to plan for (default 4), or auto for those present.", metavar="N")
+]
+Resources = Annotated[str | None, _option("What each worker reserves, such as CPU=4,GPU=1.", metavar="LIST")]
+Workdir = Annotated[Path | None, _option("The model runs in a private copy of this folder.")]
 Progress = Annotated[bool | None, _option("On standard error (default: in a terminal).", "--progress/--no-progress")]
 AsJson = Annotated[bool, _option("Print one JSON object.", "--json")]
 
@@ -94,6 +100,9 @@ def run(
     residuals: Annotated[bool, _option("It returns residuals: minimise their sum of squares.", "--residuals")] = False,
     jac: Annotated[str | None, _option("Its derivatives, as file.py:name; or true, if it returns them too.")] = None,
     jac_sparsity: Annotated[str | None, _option("Which residuals read which variables.", metavar="FILE")] = None,
+    parallelism: Parallelism = None,
+    resources_per_worker: Resources = None,
+    workdir: Workdir = None,
     dim: Dim = None,
     data: Data = None,
     instance: Instance = 1,
@@ -124,6 +133,9 @@ def run(
         on_error=on_error or "raise",
         eval_timeout=eval_timeout,
         noise=inputs.noise(noise),
+        parallelism=inputs.parallelism(parallelism),
+        resources_per_worker=inputs.resources(resources_per_worker),
+        workdir=workdir,
         progress=progress,
     )
     printing.finish(result, output, as_json)
@@ -140,6 +152,9 @@ def resume(
     on_error: OnError = None,
     eval_timeout: EvalTimeout = None,
     noise: Noise = None,
+    parallelism: Parallelism = None,
+    resources_per_worker: Resources = None,
+    workdir: Workdir = None,
     problem: Annotated[str | None, _option("The problem, if it has moved or the run began in Python.")] = None,
     data: Data = None,
     progress: Progress = None,
@@ -149,8 +164,17 @@ def resume(
     from ccray._tools import inputs, printing
 
     stored = inputs.stored_arguments(folder, problem, data)
-    given = {"max_evals": max_evals, "target": target, "on_error": on_error, "eval_timeout": eval_timeout}
-    given["noise"] = noise and inputs.noise(noise)
+    given: dict[str, Any] = {
+        "max_evals": max_evals,
+        "target": target,
+        "on_error": on_error,
+        "eval_timeout": eval_timeout,
+    }
+    given |= {"noise": noise and inputs.noise(noise), "workdir": workdir}
+    given |= {
+        "parallelism": inputs.parallelism(parallelism),
+        "resources_per_worker": inputs.resources(resources_per_worker),
+    }
     stored.update({name: value for name, value in given.items() if value is not None})
     result = ccray.minimize(
         **stored,
@@ -162,6 +186,52 @@ def resume(
         progress=progress,
     )
     printing.finish(result, folder, as_json)
+
+
+@app.command()
+def ask(
+    folder: Folder,
+    count: Annotated[int, _option("The most trials to print (default 1).", "--count", "-n")] = 1,
+    new: Annotated[bool, _option("Leave out the trials that are out, which otherwise come first.", "--new")] = False,
+    bounds: Bounds = None,
+    x0: Annotated[Path | None, _option("The start point: a .npy, CSV or text file, or a run folder.")] = None,
+    n_ineq: Annotated[int | None, _option("How many values g <= 0 an evaluation yields.")] = None,
+    n_eq: Annotated[int | None, _option("How many values h == 0.")] = None,
+    method: Annotated[str | None, _option("A preset (default auto); see `ccray list`.")] = None,
+    max_evals: MaxEvals = None,
+    target: Target = None,
+    seed: Seed = None,
+    parallelism: Annotated[int | None, _option("How many evaluations you will run at once (default 4).")] = None,
+    eq_tol: Annotated[float | None, _option("How closely equalities must hold (default 1e-4).")] = None,
+    noise: Noise = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print points for you to evaluate, as CSV. With --bounds, it starts the run."""
+    from ccray._tools import inputs, trials
+
+    stored = trials.stored_arguments(folder) if bounds is None or (folder / "settings.json").exists() else {}
+    if bounds:
+        stored |= {"integrality": None, "log_scale": None} | trials.first_arguments(bounds, x0)
+    elif x0:
+        raise InputError("--x0 goes with --bounds.")
+    given: dict[str, Any] = {"n_ineq": n_ineq, "n_eq": n_eq, "method": method, "max_evals": max_evals, "target": target}
+    given |= {"seed": seed, "parallelism": parallelism, "eq_tol": eq_tol, "noise": noise and inputs.noise(noise)}
+    stored.update({name: value for name, value in given.items() if value is not None})
+    if count < 0:
+        raise InputError(f"--count must be at least 0, but got {count}.")
+    trials.ask(folder, stored, count, new=new, as_json=as_json)
+
+
+@app.command()
+def tell(
+    folder: Folder,
+    file: Annotated[Path, typer.Argument(help="CSV with id, f and any g0.. and h0.., or JSON; - for standard input.")],
+    as_json: AsJson = False,
+) -> None:
+    """Hand in the values of trials from `ccray ask`, and print the result so far."""
+    from ccray._tools import printing, trials
+
+    printing.print_result(trials.tell(folder, file), folder, as_json)
 
 
 @app.command()
@@ -262,11 +332,11 @@ def _leave_on_sigterm(number: int, _: Any) -> None:
 
 def main() -> None:
     """Exit codes: 0 done, 1 the model raised or the run did not succeed, 2 bad input, 128 + a signal."""
-    signal.signal(signal.SIGTERM, _leave_on_sigterm)
     if "--json" in sys.argv:
         sys.stdout = sys.stderr  # whatever a model or Ray prints must not mix with the JSON
     try:
-        sys.exit(app(prog_name="ccray", standalone_mode=False))
+        with handled((signal.SIGTERM,), _leave_on_sigterm):
+            sys.exit(app(prog_name="ccray", standalone_mode=False))
     except InputError as error:
         print("ccray: " + " ".join(str(error).split()), file=sys.stderr)
         sys.exit(2)

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from ccray._api.progress import wanted_by_default
-from ccray._backends.choice import parse_workers
+from ccray._backends.staffing import parse_staffing
 from ccray._model.errors import look_up, whole_number
 from ccray._numerics.types import Json
 from ccray._tools import inputs
@@ -62,7 +62,7 @@ def run_bench(
         whole_number("--runs", runs),
         settings | limits,
         output=output,
-        workers=parse_workers(inputs.workers(workers), address),
+        workers=parse_staffing(inputs.workers(workers), address).workers,
         address=address,
         on_run=on_run,
     )

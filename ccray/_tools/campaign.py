@@ -11,8 +11,8 @@ import pyarrow as pa
 from ccray._api.driver import Driver, Plan
 from ccray._api.request import make_setup
 from ccray._backends.actors.session import ray_session
-from ccray._backends.choice import available_cpus
 from ccray._backends.local import LocalBackend
+from ccray._backends.staffing import available_cpus
 from ccray._engine.method import resolve_method
 from ccray._engine.stopping import Status
 from ccray._evaluation.pickling import dumps, loads

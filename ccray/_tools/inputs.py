@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import importlib.util
 import inspect
+import json
 import re
 import sys
 from pathlib import Path
@@ -23,6 +24,22 @@ from ccray._tools.variable_files import BoundsFile, read_bounds, read_pattern
 
 def workers(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def parallelism(text: str | None) -> Any:
+    return text and workers(text)
+
+
+def resources(text: str | None) -> Any:
+    """From CPU=4,GPU=1, or from JSON as Ray's commands take it."""
+    if text is None:
+        return None
+    try:
+        if text.lstrip().startswith("{"):
+            return json.loads(text)
+        return {name.strip(): float(amount) for name, amount in (part.split("=") for part in text.split(","))}
+    except ValueError:
+        raise InputError(f"--resources-per-worker is {brief(text)}. Write it as CPU=4,GPU=1.") from None
 
 
 def noise(text: str | None) -> Any:
@@ -134,6 +151,8 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None) -> Js
     """The arguments of `minimize` that a stored run had."""
     read_json(folder, SETTINGS)  # says what is wrong if this is no run folder
     settings, stored = checkpoint.read(folder / CHECKPOINT)
+    if settings.told is not None:
+        raise InputError(f"The run in {folder} is evaluated by you. Go on with `ccray ask` and `ccray tell`.")
     if problem and ".py" in problem:
         origin = Origin(**settings.origin or {"name": problem})._replace(dim=None, data=None, instance=1)
     elif settings.origin:
@@ -143,27 +162,32 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None) -> Js
             f"The run in {folder} began in Python, with a function. Call minimize(..., output=..., resume=True) "
             "again, or name the problem with --problem file.py:name."
         )
-    box = BoundsFile(stored.bounds, stored.integer, stored.log, stored.names)
+    box = (
+        BoundsFile(stored.bounds)
+        if stored.by_name
+        else BoundsFile(stored.bounds, stored.integer, stored.log, stored.names)
+    )
     data = data or (Path(origin.data) if origin.data else None)
     found = find_problem(problem or origin.name, origin.dim, data, origin.instance, box)
     return {
         "fun": with_derivatives(found, origin.residuals, origin.jac, origin.jac_sparsity),
         "method": settings.method,
-        "grouping": _rebuild(settings.grouping),
-        "subsolver": _rebuild(settings.subsolver),
+        "grouping": rebuild(settings.grouping),
+        "subsolver": rebuild(settings.subsolver),
         "eq_tol": settings.eq_tol,
         "noise": settings.noise,
+        "workdir": settings.workdir,
         "on_error": settings.on_error,
         "eval_timeout": settings.eval_timeout and float(settings.eval_timeout),
     }
 
 
-def _rebuild(described: Any) -> Any:
+def rebuild(described: Any) -> Any:
     if isinstance(described, list):
-        return [_rebuild(item) for item in described]
+        return [rebuild(item) for item in described]
     if not isinstance(described, dict):
         return described
-    fields = {name: _rebuild(value) for name, value in described.items() if name != "class"}
+    fields = {name: rebuild(value) for name, value in described.items() if name != "class"}
     if described["class"] not in dir(ccray):
         raise InputError(f"The run uses {described['class']}, which is not part of ccray. Resume it from Python.")
     return getattr(ccray, described["class"])(**fields)

@@ -11,11 +11,17 @@ from typing import NoReturn
 import numpy as np
 
 from ccray._model.errors import InputError, brief
+from ccray._model.inputs import MAX_DIMENSION
 from ccray._numerics.types import Array
 
 _LARGEST_FILE = 200_000_000
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,234: a thousand and more, or a little over one
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
+_THOUSANDS = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?P<mark>[,. '\u2019])\d{3}((?P=mark)\d{3})*((?!(?P=mark))(?P<point>[.,])\d+)?"
+)
+_NEGATIVE = re.compile(r"\(\s*([\d.,][\d.,' ]*?)\s*\)|([\d.,][\d.,' ]*?)\s*-")
+_MOST_ROWS = MAX_DIMENSION + 1000  # with room for headings and comments
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|##)|%|//|```)")  # but not a spreadsheet's error value
 
 
@@ -27,15 +33,23 @@ class Cells:
 
     def __init__(self, path: Path, *, one_per_line: bool = False) -> None:
         self.path = path
-        lines = [(n, line) for n, line in enumerate(_decode(path).splitlines(), 1) if _has_content(line)]
+        lines = [(n, line) for n, line in enumerate(_lines(path), 1) if _has_content(line)]
         delimiter = _delimiter([line for _, line in lines], one_per_line)
         self.comma_separated = delimiter == ","
         self.cells = [(n, _split(line, delimiter)) for n, line in lines if not line.lower().startswith("sep=")]
+        marked = [_signed(cell) for _, row in self.cells for cell in row if "," in cell]
+        # The marks between thousands, as far as some cell can be read in only one way.
+        self._thousands = {found["mark"] for cell in marked if (found := _plain_thousands(cell))}
         self._decimal_comma = any(
-            _DECIMAL_COMMA.fullmatch(cell) and not _GROUPED.fullmatch(cell) for _, row in self.cells for cell in row
+            (_DECIMAL_COMMA.fullmatch(cell) and not _GROUPED.fullmatch(cell))
+            or ((found := _plain_thousands(cell)) and found["point"] == ",")
+            for cell in marked
         )
 
     def number(self, line: int, cell: str) -> float | None:
+        cell = _signed(cell)
+        if (found := _THOUSANDS.fullmatch(cell)) and (_plain_thousands(cell) or found["mark"] in self._thousands):
+            return float(cell.replace(found["mark"], "").replace(",", "."))
         if _GROUPED.fullmatch(cell) and not self._decimal_comma:
             self.refuse(line, f"holds {cell!r}, whose comma may mark thousands or decimals. Use a decimal point")
         if self._decimal_comma and re.fullmatch(r"[+-]?[\d,]*\.\d+[\d,]*", cell):
@@ -94,7 +108,27 @@ class Table(Cells):
         return np.array(self.rows)
 
 
-def _decode(path: Path) -> str:
+def _signed(cell: str) -> str:
+    """Accountants write -2.5 as (2.5) or 2.5-."""
+    found = cell.endswith((")", "-")) and _NEGATIVE.fullmatch(cell)
+    return f"-{found[1] or found[2]}" if found else cell
+
+
+def _plain_thousands(cell: str) -> re.Match[str] | None:
+    """A number with marks between its thousands, if none of them could be a decimal mark."""
+    found = _THOUSANDS.fullmatch(cell)
+    return found if found and (found["point"] or found["mark"] not in ",." or cell.count(found["mark"]) > 1) else None
+
+
+def _lines(path: Path) -> list[str]:
+    lines = decode(path).splitlines()
+    rows, longest = len(lines) - lines.count(""), max(lines, key=len, default="")
+    if max(rows, *map(longest.count, ",;\t")) > _MOST_ROWS:
+        raise InputError(f"{path} has more rows or columns than the {MAX_DIMENSION:,} variables that ccray supports.")
+    return lines
+
+
+def decode(path: Path) -> str:
     try:
         if path.stat().st_size > _LARGEST_FILE:
             raise InputError(f"{path} is larger than {_LARGEST_FILE // 10**6} MB. Is it the right file?")

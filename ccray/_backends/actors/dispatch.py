@@ -1,49 +1,62 @@
-"""Hands work to idle actors, and hands it out again when an actor dies."""
+"""Hands whole turns and pieces of batches to actors, and hands them out again when an actor dies."""
 
 import collections
+import itertools
 import math
 import pickle
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from ccray._backends.actors.batches import Batch, pack_points, unpack_piece
-from ccray._backends.actors.link import Link
-from ccray._backends.actors.pool import MOST_ATTEMPTS, Pool, WorkersLost
-from ccray._backends.actors.worker import request
-from ccray._evaluation.turn import Outcome, Piece
+import ray
+from ray import cloudpickle
+
+from ccray._backends.actors.packing import pack_points, unpack_piece
+from ccray._backends.actors.pool import MOST_ATTEMPTS, Actor, Pool, WorkersLost
+from ccray._backends.actors.worker import HELD
+from ccray._backends.protocol import Done
+from ccray._backends.spread import Batch
+from ccray._evaluation.turn import Outcome, Piece, Task
 from ccray._evaluation.watch import Watch
 
-_LONGEST_PIECE = 0.15  # seconds, so that a slow point holds up few others
-_SHORTEST_PIECE = 0.001  # seconds, below which a message costs more than it saves
-_SHORT_PIECE = 0.015  # seconds, of which a message costs a small part
-_REMEMBERED_SECONDS = 0.2  # of work, in the estimate of an evaluation's cost
+# In seconds.
+_LONGEST_PIECE = 0.15  # so that a slow point holds up few others
+_USUAL_PIECE = 0.03  # at least, so that Ray's 1 to 2 ms a call are a small part
+_SHORTEST_PIECE = 0.004  # for a worker that would otherwise be idle
+_WORTH_QUEUING = 0.05  # an evaluation that takes longer gains little from it, and may be stuck behind a slow one
+_REMEMBERED = 0.2  # of work, in the estimate of an evaluation's cost
+_NEWS = 0.2  # how stale a spread turn's count and journal may grow
 
 
 @dataclass(eq=False)
 class Call:
-    name: str  # of the worker's method, which gets the seconds left and then the arguments
-    arguments: tuple[Any, ...]
-    deliver: Callable[[Any], None]
-    stored: Any = None  # a last argument, from the object store
-    home: int = 0  # the actor that it prefers
-    points: int = 0
+    """Whole turns against one context, or some rows of a batch."""
+
+    tasks: list[Task] = field(default_factory=list)
+    context: Any = None  # a reference into the object store
+    batch: Batch | None = None
+    rows: slice = field(default_factory=lambda: slice(0))
+    home: Actor | None = None
     attempts: int = 0
-    began: float = 0.0
+    reference: Any = None
 
 
 class Dispatcher:
-    def __init__(self, pool: Pool, watch: Watch, step: int) -> None:
+    def __init__(self, pool: Pool, watch: Watch, step: int, cost: float) -> None:
         """Pieces of a batch are multiples of `step` points."""
         self._pool, self._watch, self._step = pool, watch, step
         self.calls: collections.deque[Call] = collections.deque()
         self.batches: list[Batch] = []
-        self.running: set[Call] = set()
-        self.feeding = 0  # turns whose batches are being spread
-        self.cost = 0.0  # seconds per evaluation, lately
-        self._seconds = self._evaluations = 0.0
+        self.done: Done = []
+        self.cost = cost  # seconds per evaluation, lately
         self.halted = False  # some work was cut short, so the rest is pointless
+        self._seconds = self._evaluations = self._woken = 0.0
+        self._numbers = itertools.count()
+        pool.on_loss = self._retry
+
+    @property
+    def running(self) -> bool:
+        return any(actor.calls for actor in self._pool.actors)
 
     def seconds_left(self) -> float:
         return self._watch.deadline - time.monotonic()
@@ -53,55 +66,113 @@ class Dispatcher:
         if work.spent:
             self._seconds, self._evaluations = self._seconds + work.seconds, self._evaluations + work.spent
             self.cost = self._seconds / self._evaluations
-            kept = min(1.0, max(_REMEMBERED_SECONDS / max(self._seconds, 1e-9), 1 / self._evaluations))
+            kept = min(1.0, max(_REMEMBERED / max(self._seconds, 1e-9), 1 / self._evaluations))
             self._seconds, self._evaluations = kept * self._seconds, kept * self._evaluations
 
     def hand_out(self) -> None:
+        """To idle actors; and then a quick model's next piece, to be queued behind the running one."""
+        if not (self.calls or self.batches):
+            return
         idle = self._pool.idle()
         while idle and (call := self.calls.popleft() if self.calls else self._next_piece(len(idle))):
-            home = self._pool.actors[call.home % len(self._pool.actors)]
-            idle.remove(actor := home if home in idle else idle[0])
+            idle.remove(actor := call.home if call.home in idle else idle[0])
             self._start(call, actor)
+        if self.batches and 0 < self.cost < _WORTH_QUEUING:
+            busy = [actor for actor in self._pool.ready() if len(actor.calls) == 1 and actor.calls[0].batch]
+            for actor in busy:
+                if self._waiting() * self.cost < _USUAL_PIECE * len(busy) or not (call := self._next_piece(0)):
+                    break
+                self._start(call, actor)
 
-    def _start(self, call: Call, actor: Link) -> None:
-        def deliver(reply: bytes) -> None:
-            self.running.discard(call)
-            call.deliver(pickle.loads(reply))
+    def cancel(self) -> None:
+        """Calls that have begun hand in what they have."""
+        self.calls.clear()
+        self.batches.clear()
+        for actor in self._pool.actors:
+            actor.held.clear()
+            for call in actor.calls:
+                ray.cancel(call.reference)
 
-        def retry() -> None:
-            self.running.discard(call)
-            self.calls.appendleft(call)
-            count_attempt(call.attempts)
-
-        call.attempts, call.began = call.attempts + 1, time.monotonic()
-        self.running.add(call)
-        actor.ask(request(call.name, self.seconds_left(), *call.arguments), call.stored, deliver, retry)
+    def _waiting(self) -> int:
+        return sum(len(batch.points) - batch.sent for batch in self.batches)
 
     def _next_piece(self, idle: int) -> Call | None:
-        self.batches = [batch for batch in self.batches if batch.sent < len(batch.points)]
+        """Pieces shrink as the waiting points run out, so that the workers finish together."""
         if not self.batches:
             return None
-        batch = min(self.batches, key=lambda batch: len(batch.points))  # a small one holds up a whole turn
-        size = math.ceil(self._piece_size(idle) / self._step) * self._step
-        start, points = batch.sent, batch.points[batch.sent : batch.sent + size]
-        batch.sent += len(points)
+        batch, cost, waiting = min(self.batches, key=Batch.urgency), max(self.cost, 1e-9), self._waiting()
+        size = max(waiting / (2 * len(self._pool.actors)), _USUAL_PIECE / cost)
+        size = min(size, max(waiting / idle, _SHORTEST_PIECE / cost)) if idle else size
+        if idle == len(self._pool.actors) and cost < _SHORTEST_PIECE:  # quick points take about alike
+            size = max(size, waiting / idle)
+        start = batch.sent
+        batch.sent = min(
+            start + math.ceil(min(size, _LONGEST_PIECE / cost) / self._step) * self._step, len(batch.points)
+        )
+        if cost > _WORTH_QUEUING:
+            batch.sent = min(start + self._step, len(batch.points))
+        if batch.sent == len(batch.points):
+            self.batches.remove(batch)
+        return Call(batch=batch, rows=slice(start, batch.sent))
 
-        def deliver(packed: tuple[Any, ...]) -> None:
-            self.note(piece := unpack_piece(packed))
-            batch.add(start, piece)
+    def _start(self, call: Call, actor: Actor) -> None:
+        number, pool = next(self._numbers), self._pool
+        if batch := call.batch:
+            arguments = pool.sizes, pack_points(batch.points[call.rows]), batch.wants_derivatives
+            call.reference = actor.handle.measure.remote(number, self.seconds_left(), *arguments)
+        else:
+            # Only a job can be the user's own code. States are plain, and the plain pickler is far quicker.
+            jobs = cloudpickle.dumps([task.turn.job for task in call.tasks])
+            turns = [task.turn._replace(job=None, state=_state_for(actor, task)) for task in call.tasks]
+            call.reference = actor.handle.turns.remote(
+                number, self.seconds_left(), jobs, pickle.dumps(turns, 4), call.context
+            )
 
-        return Call("measure", (self._pool.sizes, pack_points(points)), deliver, points=len(points))
+        def deliver(reply: bytes | None) -> None:
+            actor.calls.remove(call)
+            pool.actors.remove(actor)  # to the back of the line, so that all get their share
+            pool.actors.append(actor)
+            if reply and batch:
+                self._deliver_piece(batch, call.rows.start, unpack_piece(pickle.loads(reply)))
+            elif reply:
+                self._deliver_turns(actor, call.tasks, pickle.loads(reply))
 
-    def _piece_size(self, idle: int) -> float:
-        """So that the workers would finish together. While several turns feed them, pieces are shorter: a turn
-        can then go on while others' points are still waiting, and no worker has to wait for the driver."""
-        cost, now = max(self.cost, 1e-9), time.monotonic()
-        waiting = sum(len(batch.points) - batch.sent for batch in self.batches)
-        unfinished = sum(max(call.points - (now - call.began) / cost, 0) for call in self.running)
-        level = (waiting + unfinished) / max(len(self._pool.ready()), 1)
-        if self.feeding > 1:
-            level = max(level / 2, _SHORT_PIECE / cost)
-        return min(max(min(waiting / idle, level), _SHORTEST_PIECE / cost), _LONGEST_PIECE / cost)
+        def fetch() -> None:
+            pool.expect(actor, actor.handle.cancelled_reply.remote(number), deliver)
+
+        actor.calls.append(call)
+        pool.expect(actor, call.reference, deliver, fetch)
+
+    def _deliver_turns(self, actor: Actor, tasks: list[Task], outcomes: list[Outcome]) -> None:
+        for task, outcome in zip(tasks, outcomes, strict=False):
+            self.note(outcome)
+            self.done.append((task.number, outcome))
+            task.journal[:] = [] if outcome.journal is None else [outcome.journal]
+            if not outcome.halted:
+                actor.held[task.turn.slot] = outcome.state
+
+    def _deliver_piece(self, batch: Batch, start: int, piece: Piece) -> None:
+        self.note(piece)
+        batch.error, batch.derivatives = batch.error or piece.error, piece.derivatives
+        if piece.first_failure:
+            batch.failures[start] = piece.first_failure
+        if piece.spent:
+            batch.outputs[start : start + piece.spent], batch.known[start : start + piece.spent] = piece.outputs, True
+            batch.missing -= piece.spent
+        if not self.halted and (not batch.missing or piece.derivatives or time.monotonic() - self._woken > _NEWS):
+            self._woken = time.monotonic()
+            batch.wake()
+
+    def _retry(self, actor: Actor) -> None:
+        self.calls.extendleft(actor.calls)
+        for call in actor.calls[:1]:
+            call.attempts += 1
+            count_attempt(call.attempts)
+
+
+def _state_for(actor: Actor, task: Task) -> Any:
+    state = task.turn.state
+    return HELD if state is not None and actor.held.get(task.turn.slot) is state else state
 
 
 def count_attempt(attempts: int) -> None:

@@ -1,38 +1,42 @@
-"""Decides how a round's turns are laid over the workers. No choice here can change a result."""
+"""Decides how turns are laid over the workers. No choice here can change a result."""
 
-from ccray._evaluation.turn import Outcome, Turn
+from ccray._backends.actors.pool import Actor
+from ccray._evaluation.turn import Outcome, Task, Turn
 
 # All in seconds.
 _SLOW_EVALUATION = 2e-3  # from here on every turn is spread
 _WORTH_WATCHING = 0.1  # from here on even a serial job is, so that checkpoints see each evaluation
-_SLOW_BATCH = 4e-3  # from here on a turn is spread if workers would otherwise be idle
+_SLOW_BATCH = 8e-3  # from here on a turn is spread if workers would otherwise be idle
 _LONG_TURN = 0.05
 
 _USUAL_BATCH = 50
+_UNEVEN = 1.15  # times the mean load, up to which a turn stays with the actor that holds its population
 
 
 class Placement:
     def __init__(self, *, counted: bool) -> None:
         """`counted`: the user named the number of workers, and so may want one for each member of an ensemble."""
         self._counted = counted
-        self._batch_sizes: dict[tuple[int, ...], float] = {}
+        self._batch_sizes: dict[int, float] = {}  # by slot
 
     def note(self, turn: Turn, outcome: Outcome) -> None:
-        self._batch_sizes[turn.seed] = outcome.spent / max(outcome.batches, 1)
+        if turn.slot >= 0:
+            self._batch_sizes[turn.slot] = outcome.spent / max(outcome.batches, 1)
 
-    def spreads(self, turn: Turn, turns: int, workers: int, cost: float) -> bool:
-        """Whether this turn's batches go to all workers, at `cost` seconds an evaluation."""
+    def spreads(self, turn: Turn, place: int, turns: int, workers: int, cost: float) -> bool:
+        """Whether the batches of this turn, one of several, go to all workers, at `cost` seconds an evaluation."""
         capabilities = turn.job.capabilities
         if capabilities.serial:
             return cost >= _WORTH_WATCHING
         if cost >= _SLOW_EVALUATION:
             return True
-        batch = self._batch_sizes.get(turn.seed, min(turn.limit, _USUAL_BATCH))
+        batch = self._batch_sizes.get(turn.slot, min(turn.limit, _USUAL_BATCH))
         if members := capabilities.members:
             if self._counted and workers // (members * turns) == 1:
                 return False
             batch = members * turn.job.offspring_count()
-        return workers > turns and cost * batch >= _SLOW_BATCH
+        left_over = place >= turns - turns % max(workers, 1)
+        return left_over and cost * batch >= _SLOW_BATCH
 
     @staticmethod
     def relays(turns: list[Turn], workers: int) -> bool:
@@ -41,15 +45,21 @@ class Placement:
         return ensembles and workers >= sum(turn.job.capabilities.members for turn in turns)
 
     @staticmethod
-    def bundles(turns: dict[int, Turn], workers: int, cost: float) -> list[dict[int, Turn]]:
-        """Short turns share a message, in even loads. Long ones go singly, to whichever actor is free."""
-        longest_first = sorted(turns, key=lambda k: -turns[k].allowance)
-        if not 0 < workers < len(turns) or turns[longest_first[0]].allowance * cost > _LONG_TURN:
-            return [{k: turns[k]} for k in longest_first]
-        bundles: list[dict[int, Turn]] = [{} for _ in range(workers)]
-        loads = [0] * workers
-        for k in longest_first:
-            lightest = loads.index(min(loads))
-            bundles[lightest][k] = turns[k]
-            loads[lightest] += turns[k].allowance
-        return bundles
+    def bundles(tasks: list[Task], actors: list[Actor], cost: float) -> list[tuple[Actor | None, list[Task]]]:
+        """With the actors that they prefer. Short turns share a call, in even loads; long ones go singly."""
+        tasks = sorted(tasks, key=lambda task: -task.turn.allowance)
+        if not actors:
+            return [(None, [task]) for task in tasks]
+        loads, most = dict.fromkeys(actors, 0), _UNEVEN * sum(task.turn.allowance for task in tasks) / len(actors)
+        bundles: dict[Actor, list[Task]] = {}
+        for task in tasks:
+            turn = task.turn
+            home = next((a for a in actors if turn.state is not None and a.held.get(turn.slot) is turn.state), None)
+            if home is None or (loads[home] and loads[home] + turn.allowance > most):
+                home = min(actors, key=loads.__getitem__)
+            loads[home] += turn.allowance
+            bundles.setdefault(home, []).append(task)
+        if not tasks or tasks[0].turn.allowance * cost <= _LONG_TURN:
+            return [*bundles.items()]
+        places = [(k, home, task) for home, bundle in bundles.items() for k, task in enumerate(bundle)]
+        return [(home, [task]) for _, home, task in sorted(places, key=lambda place: place[0])]

@@ -1,25 +1,36 @@
-"""The actors of a run: placed over the nodes, replaced when they die, and added as nodes join."""
+"""The actors of a run: placed by Ray, replaced when they die, and added as nodes join."""
 
-import collections
+import contextlib
+import functools
 import logging
 import math
-import os
+import queue
+import socket
 import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import ray
-from ray.util import client
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from ccray._backends.actors import shipping
-from ccray._backends.actors.events import Events
-from ccray._backends.actors.link import Link
-from ccray._backends.actors.worker import Worker, request
+from ccray._backends.actors import internals, shipping
+from ccray._backends.actors.capacity import capacity, cpus_of_others
+from ccray._backends.actors.session import Session
+from ccray._backends.actors.worker import Worker
+from ccray._backends.staffing import Staffing
+from ccray._evaluation.setup import Setup
 from ccray._evaluation.watch import Watch
+from ccray._model.errors import InputError
 
 MOST_ATTEMPTS = 4
-_NODE_CHECK_SECONDS = 2.0
-_STRAGGLER_SECONDS = 60.0  # how long the first round waits for the last actors once one is ready
+# In seconds.
+_NODE_CHECK = 2.0
+_STRAGGLERS = 20.0  # that the first round waits for more actors, after the last that became ready
+_FOR_A_NODE = 30.0  # when none fits a worker, and no autoscaler is starting one
+_FOR_RESOURCES = 900.0  # when nodes are coming, or other jobs hold what a worker needs
+_FOR_CPUS = 60.0  # after which workers with the default resources do without a reservation
+_FOR_CLEANING = 20.0
 _log = logging.getLogger("ccray")
 
 
@@ -27,120 +38,184 @@ class WorkersLost(Exception):
     pass
 
 
+@dataclass(eq=False)
+class Actor:
+    handle: Any
+    resources: dict[str, float]
+    ready: bool = False
+    loaded: bool = False
+    calls: list[Any] = field(default_factory=list)  # the running one, and any that is queued behind it
+    held: dict[Any, Any] = field(default_factory=dict)  # the coordinator's copies of the states that it holds
+
+
+def is_loss(error: BaseException) -> bool:
+    """Of an actor, a node or an object, by any cause, as opposed to an exception in the actor's code."""
+    cause = getattr(error, "cause", None) if isinstance(error, ray.exceptions.RayTaskError) else error
+    return isinstance(cause, ray.exceptions.RayError) and (cause is error or is_loss(cause))
+
+
 class Pool:
-    """All of its state changes on the driver's thread, in `pump`. Other threads only post to `events`."""
+    """All of its state changes on the driver's thread, in `pump`. Ray's threads only post to `_events`."""
 
-    def __init__(self, payload: bytes, count: int, environment: dict[str, str], watch: Watch) -> None:
-        self._count, self._watch = count, watch
-        self._setup = ray.put(shipping.gather()), ray.put(payload), environment, _lines_allowed()
-        self._checked = -math.inf
-        self._failed_starts = 0
-        self._warned = False
-        self.events = Events()
+    def __init__(self, setup: Setup, payload: bytes, staffing: Staffing, session: Session, watch: Watch) -> None:
+        self._staffing, self._session, self._watch = staffing, session, watch
+        self._taken, code = cpus_of_others(staffing), shipping.gather()
+        self.capacity = capacity(staffing, self._taken)
+        self._class = ray.remote(Worker)
+        self._load = ray.put(code), ray.put(payload), session.environment, setup.threads
+        self._prefixes = [code.prefix, *([setup.workdir.prefix] if setup.workdir else [])]
+        self._hosts: dict[str, str] = {}  # by node, of all that have had an actor
+        self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._checked, self._progressed = -math.inf, time.monotonic()
+        self._failed_starts, self._said = 0, set[str]()
+        self.on_loss: Callable[[Actor], None] = lambda actor: None
         self.sizes: list[int] | None = None
-        self.actors: list[Link] = []
+        self.actors: list[Actor] = []
 
-    def idle(self) -> list[Link]:
-        return [actor for actor in self.actors if actor.idle]
-
-    def ready(self) -> list[Link]:
+    def ready(self) -> list[Actor]:
         return [actor for actor in self.actors if actor.ready]
+
+    def idle(self) -> list[Actor]:
+        return [actor for actor in self.actors if actor.ready and not actor.calls]
+
+    def when_done(self, reference: Any, action: Callable[[Any], None]) -> None:
+        """`action` gets the future."""
+        reference.future().add_done_callback(lambda future: self._events.put(functools.partial(action, future)))
+
+    def expect(self, actor: Actor, reference: Any, on_reply: Callable[[Any], None], cancelled: Any = None) -> None:
+        """`cancelled`, if given, is called in place of `on_reply` for a call that was cancelled."""
+
+        def handle(future: Any) -> None:
+            if actor not in self.actors:
+                return
+            if not (error := future.exception()):
+                on_reply(future.result())
+            elif cancelled and isinstance(getattr(error, "cause", None) or error, ray.exceptions.TaskCancelledError):
+                cancelled()
+            elif is_loss(error):
+                self._lose(actor, error)
+            else:
+                raise error
+
+        self.when_done(reference, handle)
 
     def pump(self, wait: float = 0.05) -> None:
         """Handles the events that have arrived, waiting a little for the first."""
-        if time.monotonic() - self._checked > _NODE_CHECK_SECONDS and not self._watch.due():
+        if time.monotonic() - self._checked > _NODE_CHECK and not self._watch.due():
             self._follow_nodes()
-        self.events.handle(wait)
+        with contextlib.suppress(queue.Empty):
+            self._events.get(timeout=wait)()
+            while True:
+                self._events.get_nowait()()
 
     def wait_until_started(self) -> None:
-        since = time.monotonic()
         self.pump(0)
-        while len(self.ready()) < max(len(self.actors), 1) and not self._watch.due():
-            since = since if self.ready() else time.monotonic()
-            if time.monotonic() - since > _STRAGGLER_SECONDS:
+        while len(ready := self.ready()) < max(self.capacity.fitting, 1) and not self._watch.due():
+            if ready and time.monotonic() - self._progressed > _STRAGGLERS:
+                self._say("slow", f"{len(ready)} workers have started, and the others will join as they can.")
                 return
             self.pump()
 
     def prepare(self, sizes: list[int]) -> None:
         """Has every actor compile as soon as the constraints' sizes are known, not inside its first call."""
-        if self.sizes is None:
-            self.sizes = sizes
-            self._call_on_idle_actors(request("prepare", sizes))
-            self.wait_until_started()
+        self.sizes = sizes
+        self.check_idle_actors()
+        self.wait_until_started()
 
     def check_idle_actors(self) -> None:
         """They may be on a node that has just died, and must not use up a turn's retries."""
-        self._call_on_idle_actors(request("ping"))
-
-    def _call_on_idle_actors(self, message: bytes) -> None:
         for actor in self.idle():
             actor.ready = False
-            actor.ask(message, None, lambda _: None, lambda: None)
+            self.expect(actor, actor.handle.prepare.remote(self.sizes), functools.partial(self._note_ready, actor))
 
-    def _lose(self, actor: Link) -> None:
-        self._remove(actor)
+    def _note_ready(self, actor: Actor, reply: Any) -> None:
+        if isinstance(reply, Exception):
+            raise reply
+        if reply:
+            self._hosts[reply[0]], self._failed_starts = reply[1], 0
+        actor.ready, actor.loaded, self._progressed = True, True, time.monotonic()
+
+    def _lose(self, actor: Actor, error: BaseException) -> None:
+        self.remove(actor)
         self._checked = -math.inf
+        self._failed_starts += not actor.loaded
+        if self._failed_starts >= MOST_ATTEMPTS * self.capacity.wanted and not any(a.loaded for a in self.actors):
+            raise WorkersLost(f"Workers keep dying as they start: {error}")
+        self.on_loss(actor)
         self.check_idle_actors()
 
-    def _remove(self, actor: Link) -> None:
+    def remove(self, actor: Actor) -> None:
+        if actor.loaded:
+            self._progressed = time.monotonic()
         self.actors.remove(actor)
-        actor.close()
+        ray.kill(actor.handle)
 
     def _follow_nodes(self) -> None:
         self._checked = time.monotonic()
-        cpus = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]}
-        cpus = {node: count for node, count in cpus.items() if count} or dict.fromkeys(cpus, 1)
-        total = max(1, int(sum(cpus.values())))
-        wanted = total if self._count < 0 else self._count
-        if wanted > total and not self._warned:
-            self._warned = True
-            _log.warning("ccray: %d workers will share %d CPUs.", wanted, total)
-        load = collections.Counter(actor.node for actor in self.actors)
+        self.capacity = room = capacity(self._staffing, self._taken)
+        if not any(actor.loaded for actor in self.actors):
+            self._bound_the_wait()
+        if not self._staffing.resources and room.resources["CPU"] < 1:
+            others = f", since other jobs hold {self._taken:g}" if self._taken else ""
+            self._say("share", f"{room.wanted} workers will share {room.cpus} CPUs{others}.")
+        elif room.fitting < room.wanted:
+            fit = f"{room.fitting} of {room.wanted} workers with {room.resources} fit the cluster"
+            self._say("fit", f"{fit}. The others will start as nodes arrive.")
+        # With more or fewer nodes, each worker's share of a CPU changes.
+        outdated = [actor for actor in self.actors if actor.resources != room.resources and not actor.calls]
+        for actor in outdated:
+            if not actor.loaded or len(self.ready()) > 1:
+                self.remove(actor)
+        while len(self.actors) < room.wanted:
+            self._start(room.resources)
 
-        def emptiest() -> str:
-            return min(cpus, key=lambda node: ((load[node] + 1) / cpus[node] > 1, load[node] / cpus[node]))
+    def _bound_the_wait(self) -> None:
+        """While there is no worker at all."""
+        room, waited = self.capacity, time.monotonic() - self._progressed
+        if (
+            room.fitting
+            and not self._staffing.resources
+            and waited > _FOR_CPUS
+            and not ray.available_resources().get("CPU")
+        ):
+            self._taken = ray.cluster_resources().get("CPU", 0)
+        hopeless = self._session.embedded or (waited > _FOR_A_NODE and not internals.nodes_are_coming())
+        if (room.fitting or not hopeless) and waited < _FOR_RESOURCES:
+            if waited > _FOR_CPUS:
+                self._say("wait", f"still waiting for Ray to start a worker with {room.resources}.")
+            return
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        most = {name: max(node.get(name, 0) for node in nodes) for name in room.resources}
+        text = f"Ray has no room for a worker with {room.resources}: the most that a node has is {most}"
+        text += ", and other jobs hold it." if room.fitting else "."
+        if self._hosts:
+            raise WorkersLost(text)
+        raise InputError(f"{text} Add a node that has enough, or change resources_per_worker.")
 
-        for actor in self.idle():  # a crowded node gives actors up to one that has joined
-            crowding, other = load[actor.node] / cpus.get(actor.node, 1), emptiest()
-            if crowding > max(1, (load[other] + 1) / cpus[other]) and len(self.ready()) > 1:
-                self._remove(actor)
-                load[actor.node] -= 1
-                load[other] += 1
-                self._start(other)
-        while len(self.actors) < wanted:
-            load[node := emptiest()] += 1
-            self._start(node)
+    def _say(self, topic: str, text: str) -> None:
+        if topic not in self._said:
+            self._said.add(topic)
+            _log.warning("ccray: %s", text)
 
-    def _start(self, node: str) -> None:
-        def started(reply: Any) -> None:
-            self._failed_starts = 0
-            if isinstance(reply, Exception):
-                raise reply
-            if reply:
-                actor.connect(reply)
-
-        # Not soft: for a node that has only just joined, Ray would quietly choose another. This fails, and is retried.
-        placement = NodeAffinitySchedulingStrategy(node, soft=False)
-        handle = Worker.options(scheduling_strategy=placement).remote()  # type: ignore[attr-defined]
-        self.actors.append(actor := Link(handle, node, self.events, self._lose))
-        actor.call(handle.load.remote(*self._setup, self.sizes), started, self._failed_to_start)
-
-    def _failed_to_start(self) -> None:
-        self._failed_starts += 1
-        if self._failed_starts >= MOST_ATTEMPTS * max(len(self.actors), 1) and not self.ready():
-            raise WorkersLost("Workers keep dying as they start.")
-
-    def halt(self) -> None:
-        for actor in self.actors:
-            actor.handle.halt.remote()
+    def _start(self, resources: dict[str, float]) -> None:
+        custom = dict(resources)
+        options = {
+            "num_cpus": custom.pop("CPU", 0),
+            "num_gpus": custom.pop("GPU", 0),
+            "memory": custom.pop("memory", None),
+        }
+        handle = self._class.options(**options, resources=custom, scheduling_strategy="SPREAD").remote()
+        self.actors.append(actor := Actor(handle, resources))
+        self.expect(actor, handle.load.remote(*self._load, self.sizes), functools.partial(self._note_ready, actor))
 
     def close(self) -> None:
         for actor in list(self.actors):
-            self._remove(actor)
-        self.events.close()
-
-
-def _lines_allowed() -> bool:
-    """A line would bypass Ray's encryption, and a Ray Client is outside the cluster's network."""
-    encrypted = os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true")
-    return os.environ.get("CCRAY_DIRECT_LINES") != "0" and not encrypted and not client.ray.is_connected()
+            self.remove(actor)
+        # A killed actor cannot remove its own folders.
+        others = {host: node for node, host in self._hosts.items() if host != socket.gethostname()}
+        alive = {node["NodeID"] for node in ray.nodes() if node["Alive"]} if others else set()
+        remove = ray.remote(num_cpus=0, max_retries=0)(shipping.remove_folders)
+        places = [NodeAffinitySchedulingStrategy(node, soft=False) for node in others.values() if node in alive]
+        if tasks := [remove.options(scheduling_strategy=place).remote(self._prefixes) for place in places]:
+            ray.wait(tasks, num_returns=len(tasks), timeout=_FOR_CLEANING)
+        shipping.remove_folders(self._prefixes)

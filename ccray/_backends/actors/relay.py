@@ -5,14 +5,14 @@ one's offspring as arguments, so they pass from actor to actor and never through
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import ray
 
-from ccray._backends.actors.link import LOST
+from ccray._backends.actors.pool import Actor, is_loss
+from ccray._backends.actors.worker import HELD
 from ccray._evaluation.interpreted import Halted
 from ccray._evaluation.job import Job, OneOff, Report
 from ccray._evaluation.ranking import better
@@ -59,35 +59,46 @@ class Generation(Job):
 class Graph:
     """A turn that has been submitted. `end` is a wall-clock time, as the calls start at unknown times."""
 
-    def __init__(self, turn: Turn, context: Any, handles: Iterator[Any], end: float) -> None:
+    def __init__(self, turn: Turn, context: Any, idle: list[Actor], end: float) -> None:
+        """It takes its actors out of `idle`."""
         assert turn.state
-        self._members: list[Any] = list(turn.state.members)
-        self._ensemble = turn.job
+        members, self._ensemble = turn.state.members, turn.job
+        self._keys = [(turn.slot, k) for k in range(len(members))]
+        self._homes, states = [], []
+        for key, member in zip(self._keys, members, strict=True):
+            home = next((actor for actor in idle if actor.held.get(key) is member), idle[0])
+            if len(idle) > 1:
+                idle.remove(home)
+            self._homes.append(home)
+            states.append(HELD if home.held.pop(key, None) is member else member)
         self._steps: list[Any] = []  # in the order of an in-process turn
-        homes = [next(handles) for _ in self._members]
         size, left, offspring = turn.job.offspring_count(), turn.limit, list[Any]()
-        generations = math.ceil(min(turn.allowance, turn.limit) / (size * len(homes)))
+        generations = math.ceil(min(turn.allowance, turn.limit) / (size * len(members)))
         for generation in range(generations + 1):
             job, previous, offspring = Generation(turn.job, generation == 0, generation == generations), offspring, []
-            for k, home in enumerate(homes):
-                step = turn._replace(job=job, state=None, limit=min(size, left))
+            for key, home, state in zip(self._keys, self._homes, states, strict=True):
+                step = turn._replace(job=job, state=HELD if generation else state, limit=min(size, left))
                 left -= step.limit
-                call = home.generation.remote(step, context, end, self._members[k], *previous)
-                self._members[k], brood, outcome = call
+                brood, outcome = home.handle.generation.options(num_returns=2).remote(
+                    step, context, end, key, *previous
+                )
                 offspring.append(brood)
                 self._steps.append(outcome)
-        self.futures = [member.future() for member in self._members]
+        self.last_steps = self._steps[-len(members) :]
 
     def outcome(self) -> Outcome | None:
-        """Once the futures are done. None if an actor was lost."""
+        """Once the last steps are done. None if an actor was lost."""
         try:
-            return _join(
-                self._ensemble, EnsembleState([future.result() for future in self.futures]), ray.get(self._steps)
-            )
+            steps = ray.get(self._steps)
         except Exception as error:
-            if isinstance(getattr(error, "cause", None) or error, LOST):
+            if is_loss(error):
                 return None
             raise
+        members = [step.state for step in steps[-len(self._homes) :]]
+        whole = _join(self._ensemble, EnsembleState(members), steps)
+        for key, home, member in zip(self._keys, self._homes, members, strict=True):
+            home.held[key] = None if whole.halted else member
+        return whole
 
 
 def _join(ensemble: Ensemble, state: EnsembleState, steps: list[Outcome]) -> Outcome:

@@ -3,41 +3,76 @@
 import contextlib
 import logging
 import os
+import secrets
 import signal
 import site
-import sys
 import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
+from ccray._backends.staffing import available_cpus, callers_ray_is_running, given_address
 from ccray._model.errors import InputError
 
+_LONGEST_ROOT = 20  # characters: Ray puts sockets far below it, and a socket's path may have only 107
 
-def callers_ray_is_running() -> bool:
-    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
+
+class Session(NamedTuple):
+    embedded: bool  # so no node will ever join
+    environment: dict[str, str]  # the variables that actors should get back
+
+
+class _Shared:
+    """A process has one Ray, so of overlapping runs the last to end shuts it down."""
+
+    lock, users, stack, session = threading.RLock(), 0, contextlib.ExitStack(), Session(False, {})
 
 
 @contextlib.contextmanager
-def ray_session(address: str | None) -> Iterator[dict[str, str]]:
-    """Yields the environment variables that actors should get back. The caller's Ray is left running."""
-    if callers_ray_is_running():
-        yield {}
-        return
-    with contextlib.ExitStack() as stack:
-        # Under `uv run`, Ray would otherwise ship the whole working folder and build an environment from it.
-        stack.enter_context(_environment(RAY_ENABLE_UV_RUN_RUNTIME_ENV="0"))
-        import ray
+def ray_session(address: str | None) -> Iterator[Session]:
+    """The caller's Ray is left running."""
+    with _Shared.lock:
+        if not _Shared.users:
+            _Shared.session = _Shared.stack.enter_context(_opened(address or given_address()))
+        _Shared.users += 1
+    try:
+        yield _Shared.session
+    finally:
+        with _Shared.lock:
+            _Shared.users -= 1
+            if not _Shared.users:
+                _Shared.stack.close()
 
-        restored = {} if address else {"HOME": str(Path.home())}
-        home = None if address else stack.enter_context(tempfile.TemporaryDirectory(prefix="ccray-"))
+
+@contextlib.contextmanager
+def _opened(address: str | None) -> Iterator[Session]:
+    if callers_ray_is_running():
+        yield Session(False, {})
+        return
+    import ray
+
+    from ccray._backends.actors import internals
+
+    session = Session(not address, {} if address else {"HOME": str(Path.home())})
+    with contextlib.ExitStack() as stack:
+        home = None if address else stack.enter_context(_short_folder())
+        if home:
+            stack.callback(internals.forget_token)
         stack.callback(ray.shutdown)
-        with _own_sigterm_handler():
+        # Under `uv run`, Ray would otherwise ship the whole working folder and build an environment from it.
+        with _own_sigterm_handler(), internals.constant("RAY_ENABLE_UV_RUN_RUNTIME_ENV", False):
             if home:
                 _start_embedded(Path(home))
             else:
                 _connect(address)
-        yield restored
+        yield session
+
+
+def _short_folder() -> tempfile.TemporaryDirectory[str]:
+    roots = [tempfile.gettempdir(), "/tmp", "/var/tmp", "/dev/shm"]
+    root = next((root for root in roots if len(os.fsencode(root)) <= _LONGEST_ROOT and os.access(root, os.W_OK)), None)
+    return tempfile.TemporaryDirectory(prefix="ccray-", dir=root, ignore_cleanup_errors=True)
 
 
 def _connect(address: str | None) -> None:
@@ -55,35 +90,23 @@ def _connect(address: str | None) -> None:
 def _start_embedded(home: Path) -> None:
     """A head asks the cloud metadata addresses where it is, unless its home holds a bootstrap file."""
     import ray
-    from ray._private import ray_constants
+
+    from ccray._backends.actors import internals
 
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    was_open = ray_constants.ENABLE_RAY_CLUSTER
-    ray_constants.ENABLE_RAY_CLUSTER = False  # Ray read its variable at import
-    try:
-        with _environment(
-            HOME=str(home),
-            PYTHONUSERBASE=site.getuserbase(),
-            RAY_USAGE_STATS_ENABLED="0",
-            RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
-            RAY_AUTH_TOKEN=_token(),
-        ):
-            ray.init(address="local", include_dashboard=False, logging_level=logging.ERROR)
-    finally:
-        ray_constants.ENABLE_RAY_CLUSTER = was_open
-    # One machine needs no autoscaler, and at shutdown it would hold up Ctrl-C for a second.
-    with contextlib.suppress(AttributeError):
-        ray._private.worker._global_node.kill_monitor(check_alive=False)
-
-
-def _token() -> str:
-    """Ray loads one token per process and keeps it, so every Ray that this process meets must share it."""
-    from ray._raylet import AuthenticationTokenLoader
-
-    loader = AuthenticationTokenLoader.instance()
-    if not loader.has_token(ignore_auth_mode=True):
-        loader.create_token_if_missing()
-    return loader.get_raw_token()
+    internals.forget_token()
+    environment = _environment(
+        HOME=str(home),
+        PYTHONUSERBASE=site.getuserbase(),
+        RAY_USAGE_STATS_ENABLED="0",
+        RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+        RAY_AUTH_TOKEN=secrets.token_hex(32),
+    )
+    # Ray knows a container's quota, but not the cores that this process is pinned to.
+    cpus = available_cpus() if available_cpus() < (os.cpu_count() or 0) else None
+    with environment, internals.constant("ENABLE_RAY_CLUSTER", False, needed_to="keep its own Ray off the network"):
+        ray.init("local", num_cpus=cpus, include_dashboard=False, logging_level=logging.ERROR, _temp_dir=str(home))
+    internals.stop_autoscaler()
 
 
 @contextlib.contextmanager

@@ -1,6 +1,8 @@
 """Brings the user's own modules to actors, on this machine or another."""
 
 import os
+import secrets
+import shutil
 import socket
 import sys
 import sysconfig
@@ -16,20 +18,32 @@ class Code(NamedTuple):
     folder: str
     roots: list[str]  # the driver's import path, without installed packages
     files: dict[str, bytes]  # the Python files in those roots, by relative path
+    prefix: str  # of the folders that they are written to
 
-    def install(self) -> tempfile.TemporaryDirectory[str] | None:
-        """Makes the modules importable here. The caller keeps the folder that this may return."""
+    def install(self) -> None:
+        """Makes the modules importable here. Where Ray has brought a `working_dir`, with its data, that comes first."""
         if socket.gethostname() == self.host and all(map(os.path.isdir, [self.folder, *self.roots])):
             os.chdir(self.folder)
             sys.path[:0] = self.roots
-            return None
-        folder = tempfile.TemporaryDirectory(prefix="ccray-code-")
+            return
+        folder = tempfile.mkdtemp(prefix=self.prefix)
         for name, text in self.files.items():
-            path = Path(folder.name, name)
+            path = Path(folder, name)
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(text)
-        sys.path.insert(0, folder.name)
-        return folder
+        brought = [entry for entry in sys.path if "runtime_resources" in entry and "site-packages" not in entry]
+        inner = [str(Path(entry, root)) for entry in brought for root in self._roots_inside_folder()]
+        sys.path[:0] = [*filter(os.path.isdir, inner), *brought, folder]
+
+    def _roots_inside_folder(self) -> list[Path]:
+        return [Path(root).relative_to(self.folder) for root in self.roots if Path(root).is_relative_to(self.folder)]
+
+
+def remove_folders(prefixes: list[str]) -> None:
+    """Those that a run's workers have made on this machine."""
+    for prefix in prefixes:
+        for folder in Path(tempfile.gettempdir()).glob(f"{prefix}*"):
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def gather() -> Code:
@@ -57,4 +71,4 @@ def gather() -> Code:
         if os.access(path, os.R_OK) and path.is_file() and path.stat().st_size <= room:
             files[name] = path.read_bytes()
             room -= len(files[name])
-    return Code(socket.gethostname(), os.getcwd(), list(map(str, roots)), files)
+    return Code(socket.gethostname(), os.getcwd(), list(map(str, roots)), files, f"ccray-code-{secrets.token_hex(6)}-")

@@ -1,0 +1,189 @@
+"""Ask and tell: the same search as `minimize`, for evaluations that go through a queue, a scheduler or a laboratory."""
+
+import dataclasses
+import math
+import numbers
+import os
+import threading
+import weakref
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccray._api.driver import Plan
+from ccray._api.exchange import Exchange
+from ccray._api.request import make_problem, make_setup, parse_parallelism
+from ccray._api.result import Result
+from ccray._engine.method import resolve_method
+from ccray._grouping.protocol import Grouping
+from ccray._model.constraints import Constraints, joint_constraints
+from ccray._model.errors import InputError, brief, whole_number
+from ccray._model.inputs import Bounds, IndexLists, as_number, as_reals
+from ccray._numerics.types import Array
+from ccray._storage.folder import SETTINGS, as_path, read_json
+from ccray.subsolvers import Subsolver
+
+_MOST_CONSTRAINTS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Trial:
+    """A point to evaluate: an array or, where the variables have names, a dict."""
+
+    id: int
+    x: Any
+
+
+def told(x: Any) -> float:
+    """Stands for the model, which only the caller has."""
+    raise AssertionError("the caller evaluates")
+
+
+class Optimizer:
+    """Hands out points with `ask`, and takes their values with `tell`, in any order and from any thread.
+
+    With one seed and one `parallelism`, the result is that of `minimize`, to the bit.
+
+    Args:
+        n_ineq: How many values `g <= 0` an evaluation yields.
+        n_eq: How many values `h == 0`.
+        parallelism: How many evaluations you will run at once, by default 4.
+        constraints: Linear ones, which ccray computes itself.
+        output: A folder. With it, nothing that was told is lost when the process ends.
+        resume: Go on from `output`. Trials that were out are offered again, under the same ids.
+
+    The other arguments are those of `minimize`.
+    """
+
+    def __init__(
+        self,
+        bounds: Bounds | None,
+        x0: ArrayLike | Mapping[str, Any] | None = None,
+        n_ineq: int = 0,
+        n_eq: int = 0,
+        max_evals: float | None = None,
+        seed: int | np.random.Generator | None = None,
+        parallelism: int | None = None,
+        *,
+        method: str = "auto",
+        grouping: str | Grouping | IndexLists | None = None,
+        subsolver: str | Subsolver | None = None,
+        integrality: ArrayLike | None = None,
+        log_scale: ArrayLike | None = None,
+        noise: float | Literal["auto"] = "auto",
+        constraints: Constraints = (),
+        eq_tol: float = 1e-4,
+        target: float | None = None,
+        output: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+    ) -> None:
+        self._sizes = sizes = [whole_number("n_ineq", n_ineq, least=0), whole_number("n_eq", n_eq, least=0)]
+        if sum(sizes) > _MOST_CONSTRAINTS:
+            raise InputError(f"n_ineq and n_eq add up to {sum(sizes):,}. ccray takes at most {_MOST_CONSTRAINTS:,}.")
+        problem = make_problem(told, bounds, (), constraints, False, x0, integrality, log_scale)
+        if nonlinear := [constraint.name for constraint in problem.constraints if constraint.matrix is None]:
+            raise InputError(
+                f"{nonlinear[0]} is not a LinearConstraint. Count it in n_ineq or n_eq, and tell (f, g, h)."
+            )
+        rows = [constraint.matrix.shape[0] for constraint in problem.constraints]
+        if any(sizes):
+            rows, joint = sizes + rows, joint_constraints(*sizes)
+            problem = dataclasses.replace(problem, joint=True, constraints=joint + problem.constraints)
+        resolved = resolve_method(method, grouping, subsolver, problem)
+        plan = Plan.checked(make_setup(problem, eq_tol, noise=noise), resolved, x0, max_evals, target, seed)
+        plan = plan._replace(parallelism=parse_parallelism(parallelism), told=sizes)
+        if resume and output is None:
+            raise InputError("resume=True needs output=, the folder of the run to go on from.")
+        path = None if output is None else as_path("output", output)
+        if resume and path and (path / SETTINGS).exists() and (old := _as_stored(plan, read_json(path, SETTINGS))):
+            Exchange(old, rows, path, resume=True).close()  # only the old plan can count what was told under it
+        self._variables, self._lock = problem.variables, threading.RLock()
+        self._exchange = Exchange(plan, rows, path, resume=resume)
+        self._close = weakref.finalize(self, _close_in_owner, self._exchange, os.getpid())
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended. No trial is then out."""
+        with self._lock:
+            self._exchange.advance()
+            return self._exchange.status is not None
+
+    @property
+    def result(self) -> Result:
+        """So far, with all that has been told."""
+        with self._lock:
+            return self._exchange.result()
+
+    def ask(self, count: int = 1) -> list[Trial]:
+        """At most `count` trials; none while the search must wait to be told."""
+        if type(count) is not int or count < 0:
+            count = whole_number("ask's count", count, least=0)
+        variables = self._variables
+        with self._lock:
+            asked = self._exchange.ask(count)
+            return [Trial(number, variables.params(x) if variables.by_name else x.copy()) for number, x in asked]
+
+    def tell(self, trial: Trial | int, value: Any) -> None:
+        """`value` is the objective, or `(f, g, h)`. NaN is a failure, or a trial that will never come back."""
+        number, outputs = _number_of(trial), self._outputs(value)
+        with self._lock:
+            self._exchange.tell(number, outputs)
+
+    def close(self) -> None:
+        """Saves the run, and frees its folder and threads. Ending, or being dropped, does so too."""
+        with self._lock:
+            self._close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _outputs(self, value: Any) -> Array:
+        n_ineq, n_eq = self._sizes
+        if isinstance(value, tuple | list) and len(value) == 3 and (n_ineq or n_eq or np.size(value[1]) == 0):
+            g, h = (
+                as_reals(f"The trial's {name}", part, f"{size} numbers", size)
+                for name, part, size in zip("gh", value[1:], self._sizes, strict=True)
+            )
+            return np.concatenate([[as_number("The trial's f", value[0])], g.ravel(), h.ravel()])
+        if not (n_ineq or n_eq):
+            return np.array([value if isinstance(value, float) else as_number("The trial", value)])
+        if isinstance(value, tuple | list) or np.size(value) != 1 or not math.isnan(as_number("The trial", value)):
+            raise InputError(
+                f"The trial's value is {brief(value)}. Tell (f, g, h), with {n_ineq} values in g and {n_eq} in h, "
+                "or NaN for a failure."
+            )
+        return np.full(1 + n_ineq + n_eq, np.nan)
+
+
+def known_trials(optimizer: Optimizer) -> list[int]:
+    """Those that were out before a resume, and have not been offered since."""
+    return list(optimizer._exchange.again)
+
+
+def _number_of(trial: Any) -> int:
+    if isinstance(trial, Trial):
+        return trial.id
+    if isinstance(trial, numbers.Integral) and not isinstance(trial, bool):
+        return int(trial)
+    raise InputError(f"tell needs a trial from ask(), or its id, but got {brief(trial)}.")
+
+
+def _as_stored(plan: Plan, stored: dict[str, Any]) -> Plan | None:
+    """With the stored run's limits, if some differ."""
+    given = {"max_evals": plan.budget, "target": plan.target, "parallelism": plan.parallelism}
+    noise = None if stored.get("noise", "auto") == "auto" else stored["noise"]
+    if noise == plan.setup.noise and all(value in (None, stored.get(name)) for name, value in given.items()):
+        return None
+    return plan._replace(setup=plan.setup._replace(noise=noise), x0=None, budget=None, target=None, parallelism=None)
+
+
+def _close_in_owner(exchange: Exchange, owner: int) -> None:
+    """A forked child has a copy of it, but none of its threads."""
+    if os.getpid() == owner:
+        exchange.close()

@@ -1,0 +1,62 @@
+"""Kinks, plateaus, many valleys, and tiny budgets."""
+
+import itertools
+
+import numpy as np
+import pytest
+from helpers import box, solve, sphere
+
+import ccray
+
+SHIFT = np.random.default_rng(0).uniform(-0.5, 0.5, 100)
+
+
+def test_the_largest_of_many_distances():
+    assert solve(lambda x: abs(x - SHIFT).max(), box(100), max_evals=60_000, target=1e-6).status == 1
+
+
+def test_kinked_valleys_in_pairs():
+    def pairs(x):
+        a, b = (x - SHIFT[:20]).reshape(-1, 2).T
+        return (20 * abs(a - b) + abs(a + b)).sum()
+
+    assert solve(pairs, box(20), max_evals=60_000, target=1e-6).status == 1
+
+
+def test_ripples_do_not_trap_a_modest_budget():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 60)))[0]
+
+    def rastrigin(x):
+        z = rotation @ (x - 6 * SHIFT[:60])
+        return (z * z + 10 - 10 * np.cos(2 * np.pi * z)).sum()
+
+    local = solve(rastrigin, box(60, 5), method="l-bfgs", max_evals=9000)
+    assert solve(rastrigin, box(60, 5), max_evals=9000).fun < local.fun / 2
+
+
+@pytest.mark.parametrize("parallelism", [None, 32])
+def test_one_evaluation_a_variable_is_put_to_use(parallelism):
+    weights = np.logspace(0, 6, 400)
+    result = solve(lambda x: weights @ (x - 0.3) ** 2, box(400), max_evals=400, parallelism=parallelism)
+    assert result.fun < 0.6 * 0.09 * weights.sum()
+
+
+def test_a_smooth_model_still_gets_its_gradient_on_a_tiny_budget():
+    assert solve(sphere, box(1000), max_evals=2000).fun < 1e-6
+
+
+def test_morse_against_a_naive_sum_and_its_best_cluster_of_13():
+    problem = ccray.problems.get("morse", 39)
+    x = np.random.default_rng(0).uniform(-2, 2, 39)
+    e = np.array([np.exp(6 * (1 - np.linalg.norm(a - b))) for a, b in itertools.combinations(x.reshape(-1, 3), 2)])
+    assert problem(x) == pytest.approx((e * (e - 2)).sum(), rel=1e-12)
+    assert solve(problem, max_evals=3e5, target=-42.4398).status == 1  # the icosahedron has -42.439863
+
+
+def test_the_wind_farms_published_layout_and_a_better_one():
+    angles = np.concatenate([[0], np.arange(5) / 5, np.arange(10) / 10]) * 2 * np.pi
+    radii, problem = np.repeat([0, 650, 1300], [1, 5, 10]), ccray.problems.get("windfarm")
+    layout = np.append(radii * np.cos(angles), radii * np.sin(angles))
+    assert problem(layout) == pytest.approx(-366_941.6, abs=0.1) and problem.constraints(layout)[0].max() < 1e-9
+    result = solve(problem, max_evals=40_000, target=-410_000)
+    assert result.status == 1 and result.maxcv == 0
