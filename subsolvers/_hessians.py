@@ -15,6 +15,7 @@ _PAIRS = 12  # that a larger problem remembers: each adds two dense columns to t
 _DAMPED = 0.2  # Powell's: a pair may lower the curvature along its step to this share
 _LEAST_SHRINK = 0.5  # of the whole matrix, when a step finds less curvature than it had
 _SURGE = 10  # a step that finds this many times more shows that the multipliers, and so all curvatures, have grown
+_LINEAR = 1e-5  # of the first guess: less curvature shows only that no constraint is active yet
 _LEAST_SHIFT = 1e-6
 _DAMPINGS = (0.0, 1e-4, 1e-3, 1e-2, 0.1, 1.0)
 _CONDITION = 1e-12  # of the largest curvature: the least
@@ -50,7 +51,7 @@ class BFGS:
     def update(self, step: Array, change: Array) -> None:
         """`change` is that of the Lagrangian's gradient."""
         along = step @ change
-        if self.fresh and along > 0:
+        if self.fresh and along > _LINEAR * self.sigma * (step @ step):
             self.sigma = along / (step @ step)
         product = self.curvature(step.size).times(step)
         expected = step @ product

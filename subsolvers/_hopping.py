@@ -24,6 +24,7 @@ _CATCH_UP = 6  # windows at that pace, within which it must be able to reach the
 _SETTLED = 1e-3  # of the usual gap between valleys: a window that changes less has found the bottom
 _FIRST_SHARE = 0.02  # of the budget, before it is judged
 _STREAK = 3  # it is still winning until it has spent this many times what it had at its last win
+_TEMPERATURE = 0.2  # of that gap: Metropolis' rule lets it leave a funnel
 _SAME_VALLEY = 1e-7  # relative: a smaller gain is only polish
 _THROW, _SHAKE = range(2)
 _PRIOR = np.array([3.0, 1.0])  # their shares of the evaluations, until one wins more
@@ -34,9 +35,11 @@ _PRIOR = np.array([3.0, 1.0])  # their shares of the evaluations, until one wins
 class HoppingState:
     x: Array  # the incumbent
     outputs: Array
+    best: tuple[float, float]  # the key of the best point that it knows of
     stream: Array
     local: Any = None  # the relaxation in progress
     values: list[float] = field(default_factory=list)  # after each of its steps
+    slack: float = 0.0  # by how much it may end above the incumbent, and still replace it
     kind: int = _THROW
     wins: Array = field(default_factory=lambda: np.ones(2))  # per kind of move, from 1
     costs: Array = field(default_factory=lambda: np.zeros(2))  # per kind, in evaluations
@@ -58,7 +61,7 @@ class Hopping(Subsolver):
         return max(wanted, EVALS_PER_VARIABLE * _MOST_THROWS * dim // 2)
 
     def start(self, gate: Any, rng: np.random.Generator) -> HoppingState:
-        return HoppingState(gate.x.copy(), gate.outputs.copy(), new_stream(rng))
+        return HoppingState(gate.x.copy(), gate.outputs.copy(), gate.best_key(gate.outputs), new_stream(rng))
 
     def turn_report(self, state: HoppingState, gate: Any) -> Report:
         """It promises what it has won in the later part of its life."""
@@ -73,8 +76,10 @@ class Hopping(Subsolver):
         rng = np.random.default_rng(state.stream)
         state.stream, state.solution = new_stream(rng), None
         x, outputs = (gate.best.part[gate.indices], gate.best.outputs) if gate.best else (gate.x, gate.outputs)
-        if gate.best_key(outputs) < gate.best_key(state.outputs):
-            state.x, state.outputs = x.copy(), outputs.copy()
+        key = gate.best_key(outputs)
+        its_own_find = state.local is not None and state.values[-1] <= key[1]
+        if key < state.best and not its_own_find:
+            state.x, state.outputs, state.best = x.copy(), outputs.copy(), key
         with np.errstate(all="ignore"):
             while gate.open:
                 before = gate.spent
@@ -95,6 +100,7 @@ class Hopping(Subsolver):
             size = np.exp(rng.uniform(*np.log(_SHAKES)))
             x = np.clip(state.x + size * gate.scale * rng.standard_normal(state.x.size), gate.lower, gate.upper)
             [outputs] = gate.measure(x)
+        state.slack = _TEMPERATURE * state.gap * rng.exponential()
         if np.isfinite(outputs).all():
             state.local, state.values = self.local.begin(gate, x, outputs, None), [float(outputs[0])]
 
@@ -104,17 +110,20 @@ class Hopping(Subsolver):
         state.values.append(float(local.outputs[0]))
         (violation, value), pace = gate.best_key(state.outputs), abs(np.diff(state.values[-_WINDOW - 1 :])).sum()
         behind, settled = state.values[-1] - value, _SETTLED * state.gap
-        hopeless = behind > _CATCH_UP * pace or (behind > -settled and pace < settled)
+        hopeless = behind - state.slack > _CATCH_UP * pace or (abs(behind) < settled and pace < settled)
         # Without constraints every iterate is a result, and others will polish it.
         enough = not gate.rows.constrained and pace < _SETTLED * max(-behind, state.gap)
         if not (local.ended or (len(state.values) > _WINDOW and not violation and (hopeless or enough))):
             return
         if behind > max(pace, gate.error.at(value)) and np.isfinite(behind):
             state.gap = float(np.sqrt(state.gap * behind)) if state.gap else behind
-        if gate.best_key(local.outputs) < (violation, value):
+        key = gate.best_key(local.outputs)
+        if key < (violation, value + state.slack):
             state.x, state.outputs = local.x, local.outputs
+        if key < state.best:
+            gain, state.best = state.best[1] - key[1], key
             state.solution = self.local.turn_report(local, gate).solution
-            if -behind > max(settled, _SAME_VALLEY * abs(value)):
+            if gain > max(settled, _SAME_VALLEY * abs(value)):
                 state.wins[state.kind] += 1
-                state.gains.append((state.spent + gate.spent, -behind))
+                state.gains.append((state.spent + gate.spent, gain))
         state.local = None

@@ -121,7 +121,8 @@ class SQP(Descent):
             state.central = True
         elif not doubted:
             state.ended = state.bfgs is None or state.bfgs.fresh or state.fruitless > 0
-            state.bfgs, state.fruitless = None, 1
+            state.fruitless = 1
+            _forget_curvature(state)
 
     def _linearise(self, state: SQPState, gate: Any) -> tuple[_Model, list[_qp.Curvature]] | None:
         x, rows, hessian = state.x, gate.rows, None
@@ -260,8 +261,15 @@ def _advance(state: SQPState, gate: Any, model: _Model, curvature: _qp.Curvature
     (state.x, state.outputs), state.multipliers, state.weights = best, multipliers, weights
     state.fruitless = 0 if start - lowest > max(_NEXT_TO_NOTHING * abs(start), 10 * noise) else state.fruitless + 1
     state.central |= length < 0.01
+    if state.fruitless == _PATIENCE // 2:
+        _forget_curvature(state)
     state.ended = state.fruitless >= _PATIENCE
     return True
+
+
+def _forget_curvature(state: SQPState) -> None:
+    """Huge multipliers on the way may have left it so large that steps are tiny."""
+    state.bfgs, state.step, state.size = None, None, max(state.size, _FIRST_STEP / _RADIUS)
 
 
 def _distance(model: _Model, values: Array) -> float:

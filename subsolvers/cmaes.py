@@ -277,7 +277,7 @@ def _calibrate_in_one_batch(run: Run, gate: Gate) -> None:
     s, dim, rng = run.scalars[0], gate.x.size, np.random.default_rng(run.stream)
     factor = run.factor.reshape(-1, padded(dim))[:, :dim]
     shrinks, z = 4.0 ** -np.arange(np.clip(gate.width // 4, 4, 10)), rng.standard_normal((2, dim))
-    moves = s.sigma * shrinks[:, None, None] * (z * factor if s.diagonal else z @ factor) * gate.scale * ~gate.choice
+    moves = s.sigma * shrinks[:, None, None] * (z * factor if s["diagonal"] else z @ factor) * gate.scale * ~gate.choice
     ahead, behind = gate.evaluate((gate.x + np.array([moves, -moves])).reshape(-1, dim)).reshape(2, -1, 2) - gate.value
     with np.errstate(invalid="ignore"):
         curvature, slope = (ahead + behind).sum(axis=1), abs(ahead - behind).sum(axis=1)

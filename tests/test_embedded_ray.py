@@ -90,15 +90,39 @@ def test_a_killed_driver_takes_its_ray_along(started, tmp_path):
     assert not ccray.load(tmp_path / "run").success
 
 
-def test_auto_workers_start_ray_only_when_it_pays():
+def test_only_a_compiled_model_moves_to_ray_and_nothing_is_left_behind(tmp_path):
     script = """
-import os, sys, time, ccray
+import os, sys, numba, numpy as np, ccray
 ccray.minimize(lambda x: float(x @ x), [(-1, 2)] * 100, max_evals=20_000)
 assert "ray" not in sys.modules
-driver = os.getpid()
+
+@numba.njit
 def slow(x):
-    time.sleep(0.06)
-    return float(os.getpid() == driver)
-assert ccray.minimize(slow, [(-1, 2)] * 10, max_evals=2000, target=0).fun == (len(os.sched_getaffinity(0)) == 1)
+    return x @ x + 1e-30 * np.sin(np.arange(20_000.0)).sum()
+
+def moved(result):
+    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
+
+result = ccray.minimize(slow, [(-1, 2)] * 10, max_evals=1e6, callback=lambda r: moved(r) or r.nit > 30)
+assert (result.nit <= 30) == (len(os.sched_getaffinity(0)) > 1)
 """
-    subprocess.run([sys.executable, "-c", script], check=True, timeout=200)
+    home, scratch = tmp_path / "home", tmp_path / ("long" * 20)
+    for folder in (home, scratch):
+        folder.mkdir()
+    before = set(Path("/tmp").glob("ccray-*"))
+    environment = os.environ | {"HOME": str(home), "TMPDIR": str(scratch)}
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=200, env=environment)
+    assert not [*home.iterdir(), *scratch.iterdir()] and set(Path("/tmp").glob("ccray-*")) <= before
+
+
+def test_it_keeps_to_its_cores_and_refuses_what_it_cannot_have():
+    script = """
+import os, ccray, ray
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+try:
+    ccray.minimize(sum, [(0, 1)], workers=-1, resources_per_worker={"CPU": 2})
+except ccray.InputError as error:
+    print(error)
+"""
+    text = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=100).stdout
+    assert "the most that a node has is {'CPU': 1.0}" in text

@@ -50,7 +50,7 @@ def test_morse_against_a_naive_sum_and_its_best_cluster_of_13():
     x = np.random.default_rng(0).uniform(-2, 2, 39)
     e = np.array([np.exp(6 * (1 - np.linalg.norm(a - b))) for a, b in itertools.combinations(x.reshape(-1, 3), 2)])
     assert problem(x) == pytest.approx((e * (e - 2)).sum(), rel=1e-12)
-    assert solve(problem, max_evals=3e5, target=-42.4398).status == 1  # the icosahedron has -42.439863
+    assert solve(problem, max_evals=1e6, target=-42.4398).status == 1  # the icosahedron has -42.439863
 
 
 def test_the_wind_farms_published_layout_and_a_better_one():

@@ -185,11 +185,11 @@ def test_a_wide_run_resumes_to_the_same_bits(rounds, tmp_path):
 
 
 def test_ask_and_tell_from_the_command_line(tmp_path):
-    (tmp_path / "bounds.csv").write_text("name,low,high\n=depth,-1,1\nwidth,-1,1\n")
+    (tmp_path / "bounds.csv").write_text("name,low,high\n@depth,-1,1\nwidth,-1,1\n")
     first = command("ask", "run", "--bounds", "bounds.csv", "--n-ineq", 1, "--seed", 1, "--max-evals", 50, cwd=tmp_path)
-    assert first.stdout.splitlines() == ["id,'=depth,width", "0,0.0,0.0"]
+    assert first.stdout.splitlines() == ["id,'@depth,width", "0,0.0,0.0"]
     assert json.loads(command("ask", "run", "--json", cwd=tmp_path).stdout)["trials"] == [
-        {"id": 0, "x": {"=depth": 0, "width": 0}}
+        {"id": 0, "x": {"@depth": 0, "width": 0}}
     ]
     (tmp_path / "told.csv").write_text("id;g0;f\n0;-1;2,5\n77;-1;3\n")
     refused = command("tell", "run", "told.csv", cwd=tmp_path)

@@ -1,12 +1,14 @@
 """Runs on a real Ray, which ccray finds already running."""
 
-import gc
 import logging
 import os
+import signal
 import sys
 import threading
 import time
 import traceback
+import types
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -16,7 +18,6 @@ from helpers import Logged, assert_same_run, box, rosenbrock, solve, sphere
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import ccray
-from ccray._backends.actors.line import Line
 
 pytestmark = pytest.mark.usefixtures("ray_running")
 
@@ -48,12 +49,11 @@ def test_compiled_problems_give_the_same_result(name, dim, method):
     assert_same_run(*(solve(problem, method=method, max_evals=20_000, workers=workers) for workers in (1, 3)))
 
 
-def test_ray_calls_alone_give_the_same_result(monkeypatch):
+def test_a_slow_model_of_many_variables_gives_the_same_result():
     def slow(x):
         time.sleep(0.003)
         return rosenbrock(x)
 
-    monkeypatch.setenv("CCRAY_DIRECT_LINES", "0")
     options = {"method": "decc", "max_evals": 600}
     assert_same_run(solve(rosenbrock, box(1000), **options), solve(slow, box(1000), workers=2, **options))
 
@@ -103,17 +103,70 @@ def test_a_killed_actor_changes_nothing(method, delay, workers, tmp_path):
     assert_same_run(solve(sphere, box(16), method=method, max_evals=1500), survived)
 
 
-def test_a_line_that_breaks_changes_nothing(tmp_path):
-    def cuts_its_line_once(x):
-        if sphere(x) < 2 and not (tmp_path / "cut").exists():
-            (tmp_path / "cut").touch()
-            [own] = [item for item in gc.get_objects() if type(item) is Line]
-            own.close()
+@pytest.mark.parametrize("delay", [0, 0.003])
+def test_a_wide_search_gives_the_same_result(delay, tmp_path):
+    def blocks(x):
+        return sum(map(rosenbrock, x.reshape(-1, 4)))
+
+    logged, options = Logged(blocks, tmp_path / "calls", delay), {"parallelism": 16, "max_evals": 2500}
+    assert_same_run(solve(blocks, box(16), **options), solve(logged, box(16), workers=2, **options))
+    assert len(logged.calls()) == 2500
+
+
+def test_gradients_come_from_the_workers():
+    def slow(x):
+        time.sleep(0.003)
         return sphere(x)
 
-    survived = solve(cuts_its_line_once, box(16), method="de", workers=2)
-    assert (tmp_path / "cut").exists()
-    assert_same_run(solve(sphere, box(16), method="de"), survived)
+    options = {
+        "jac": lambda x: 2 * (x - 0.3),
+        "constraints": {"type": "eq", "fun": lambda x: x @ x - 1},
+        "max_evals": 200,
+    }
+    remote = solve(slow, box(5), workers=2, **options)
+    assert_same_run(solve(sphere, box(5), **options), remote)
+    assert remote.njev
+
+
+def test_workers_reserve_a_cpu_and_run_the_model_on_their_main_thread_in_a_private_folder(tmp_path):
+    def model(x):
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+        assert ray.get_runtime_context().get_assigned_resources() == {"CPU": 1}
+        Path("input.txt").write_text(repr(sphere(x)))
+        time.sleep(0.003)
+        (tmp_path / f"in-{os.getpid()}").write_text(os.getcwd())
+        return float(Path("input.txt").read_text())
+
+    (tmp_path / "case").mkdir()
+    result = solve(model, box(8), workers=2, workdir=tmp_path / "case", max_evals=300, parallelism="auto")
+    assert_same_run(solve(sphere, box(8), max_evals=300, parallelism=2), result)
+    folders = {Path(file.read_text()) for file in tmp_path.glob("in-*")}
+    assert result.parallelism == len(folders) == 2 and not any(map(Path.exists, folders))
+    assert not list((tmp_path / "case").iterdir())
+
+
+def test_a_population_stays_in_its_actor():
+    class Counting(ccray.subsolvers.Subsolver):
+        def start(self, gate, rng):
+            return {"journeys": Journeys()}
+
+        def evolve(self, state, gate):
+            while gate.open:
+                gate.evaluate(gate.x)
+
+        def report(self, state):
+            return {"journeys": state["journeys"].count}
+
+    class Journeys:
+        count = 0
+
+        def __reduce__(self):
+            return types.SimpleNamespace, (), {"count": self.count + 1}
+
+    # Sent back, a state becomes a namespace whose count is 1. The actor's own is never pickled.
+    result = solve(sphere, box(4), method="de", subsolver=Counting(), workers=2, max_evals=200)
+    counts = [count for count in result.history["journeys"].to_pylist() if count is not None]
+    assert len(counts) > 5 and not any(counts)
 
 
 def test_a_model_that_always_kills_its_worker_stops_the_run_with_its_best_point(tmp_path):

@@ -181,6 +181,8 @@ class ByContribution(Schedule):
                 ledger.proven[k] = report.multimodal
                 if report.winning:  # it then draws level with the other explorers
                     ledger.promise[k] = ledger.promise.max()
+                elif offer.hops and not ledger.scouting:
+                    ledger.promise[k] = max(ledger.promise[k], _TUNING.hopping_floor * ledger.promise.max())
             elif not context.accuracy.repeats:  # when no gain shows, it shares the budget with the explorers
                 ledger.promise[k] = max(ledger.promise.max(), error) if report.averaging else 0
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)

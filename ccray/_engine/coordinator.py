@@ -83,7 +83,7 @@ class Coordinator(Course):
             return Phase.JAC_CHECK, self._check_jac()
         if measures and (measurement := self._due_measurement()):
             return Phase.ACCURACY, measure_error(self, measurement, rows)
-        if opening and self._landscape_is_unseen():
+        if self._landscape_is_wanted(opening=opening):
             return Phase.LANDSCAPE, self._look_at_landscape()
         if (not opening or self._needs_structure_to_open()) and (look := self._due_look()):
             return Phase.GROUPING, self._learn_structure(look)
@@ -117,12 +117,14 @@ class Coordinator(Course):
             return not self.state.schedule.populations
         return traits.constrained and not traits.residuals and self.free.size > TUNING.opening.dense_variables
 
-    def _landscape_is_unseen(self) -> bool:
-        affordable = TUNING.landscape.most_share * self.budget >= landscape.EVALS
+    def _landscape_is_wanted(self, *, opening: bool) -> bool:
+        if self.state.ripple is not None or TUNING.landscape.most_share * self.budget < landscape.EVALS:
+            return False
+        if not opening:  # a rugged model must not end early
+            return self.method.ends_early and self.method.adaptive and self.reals.size == self.free.size > 0
         # Under constraints it can only rule out SQP, which is the best use of a modest budget whatever the landscape.
         traits = self.traits()
-        wanted = not self._budget_is_modest() if traits.constrained else not portfolio.opener(traits)
-        return self.state.ripple is None and affordable and wanted
+        return not self._budget_is_modest() if traits.constrained else not portfolio.opener(traits)
 
     def _budget_is_modest(self) -> bool:
         return self.budget <= TUNING.landscape.modest * self.free.size

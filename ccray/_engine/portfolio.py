@@ -56,6 +56,7 @@ class Offer:
     opens: bool = False  # it has the first turns to itself
     opening_share: float | None = None  # of the budget, at most, if not the usual
     once: bool = False  # it has no turns after the opening
+    hops: bool = False
     announces: bool = False  # a short turn finds out whether a long one will pay
     scouts: bool = False  # it has a fixed share of the budget
 
@@ -96,9 +97,9 @@ EXPLORER = Offer("explorer", _fixed(Explorer(growth=_TUNING.explorer_growth, ful
 SPARSE = Offer("sparse", _fixed(SparseMoves()), FirstTurn.ALWAYS, opens=True, opening_share=_LANDSCAPE.sparse_share)
 WIDE = Offer("wide", _fixed(WideStart(full_up_to=0)), opens=True, opening_share=_LANDSCAPE.rugged_share, once=True)
 CENTRING = Offer("centring", _fixed(Centring()), announces=True)
-HOPPING = Offer("hopping", _fixed(Hopping(GivenLBFGS())), explores=True, quasi_newton=True)
-FIT_HOPPING = Offer("fit-hopping", _fixed(Hopping(GaussNewton())), explores=True, quasi_newton=True)
-SQP_HOPPING = Offer("sqp-hopping", _fixed(Hopping(SQP())), explores=True, by_result=True)
+HOPPING = Offer("hopping", _fixed(Hopping(GivenLBFGS())), explores=True, hops=True, quasi_newton=True)
+FIT_HOPPING = Offer("fit-hopping", _fixed(Hopping(GaussNewton())), explores=True, hops=True, quasi_newton=True)
+SQP_HOPPING = Offer("sqp-hopping", _fixed(Hopping(SQP())), explores=True, hops=True, by_result=True)
 SCOUT = Offer("scout", _fixed(Scout()), explores=True, scouts=True)
 OFFERS = {offer.name: offer for offer in list(globals().values()) if isinstance(offer, Offer)}
 
@@ -114,7 +115,9 @@ def _opener_by_landscape(structure: Structure, ripple: float | None, dim: int, b
     """For a model that gives only its value, on a budget that is too small to try everything."""
     if budget < _TUNING.learning_evals * dim and dim >= _TUNING.sparse_variables:
         return SPARSE
-    if ripple is None or max((component.size for component in structure.components), default=0) < dim:
+    if ripple is None or budget > _LANDSCAPE.modest * dim:
+        return None
+    if max((component.size for component in structure.components), default=0) < dim:
         return None
     if ripple >= _LANDSCAPE.rugged:
         return WIDE
@@ -135,7 +138,7 @@ def offers_for(space: Space, structure: Structure, traits: Traits, budget: int) 
     discrete = [(EXCHANGES, free)] if constrained else []
     discrete += [(MOVES, part) for part in ([free] if constrained else [*structure.partition(), free])]
     for offer, variables in (*discrete, *offers(structure._replace(pairs=None), traits, budget)):
-        if offer in (HOPPING, FIT_HOPPING, SQP_HOPPING, CENTRING, SPARSE, WIDE):
+        if offer.hops or offer in (CENTRING, SPARSE, WIDE):
             continue  # they take the reals to be all that there is
         assert offer.make
         able, integer, choice = (

@@ -132,7 +132,9 @@ class Differences:
             lowered = self._gate.measure_probes(self.b, chosen, self.a[chosen])[:, self._columns]
             effects = _effect(self.at_a, raised), _effect(lowered, self.at_b)
             found.clarity[chosen] = self.clarity(*effects)
-            found.signal[chosen] = np.maximum(*(self.clarity(effect, effect * [[0], [1]]) for effect in effects))
+            found.signal[chosen] = np.maximum(
+                *(self.clarity(effect, np.where([[0], [1]], effect, 0)) for effect in effects)
+            )
         return found
 
     def partners(self, members: Array, others: Array, guessed: int = 0) -> Search[Array]:

@@ -112,13 +112,9 @@ def tell(folder: Path, file: Path) -> Any:
         out = set(known_trials(optimizer))
         for number, values in told:
             if number not in out:
-                raise InputError(
-                    f"Trial {number} was never asked for, or is told twice. Nothing in {file.name} was taken."
-                )
+                raise InputError(f"Trial {number} was never asked for, or is told twice. Nothing was taken.")
             if len(values) != width and not (len(values) == 1 and math.isnan(values[0])):
-                raise InputError(
-                    f"Trial {number} has {len(values)} values, but f, g and h are {width}. Nothing was taken."
-                )
+                raise InputError(f"Trial {number} has {len(values)} values, but f, g and h are {width}.")
             out.remove(number)
         for number, values in told:
             optimizer.tell(
