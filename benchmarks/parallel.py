@@ -2,7 +2,7 @@
 
 An evaluation takes a log-normal time (sigma 0.8) with mean 1, and the optimiser's own work takes none. The answer is
 the value that a default serial run reaches with a budget of 200 evaluations a variable, and that run's time is the
-number of evaluations after which it had that value to within 0.01%. The parallel run has four times the budget.
+number of evaluations after which it had that value to within 0.01%. The parallel run has five times the budget.
 """
 
 import argparse
@@ -46,7 +46,7 @@ def serial(name: str, data: Path | None, seed: int) -> tuple[float, int]:
 
 def parallel(name: str, data: Path | None, seed: int, workers: int, target: float) -> dict[str, float]:
     (fun, given), rng = model(name, data), np.random.default_rng(seed)
-    budget = 4 * EVALS * len(given["bounds"])
+    budget = 5 * EVALS * len(given["bounds"])
     durations = itertools.chain.from_iterable(
         rng.lognormal(-(SIGMA**2) / 2, SIGMA, 10_000).tolist() for _ in itertools.count()
     )
@@ -106,9 +106,8 @@ def main() -> None:
         for workers, found in speed_ups.items():
             run = parallels.get(f"{name} {given.seed} {workers}", parallel, *case, workers, target)
             found.append(alone / run["time"])
-            cells.append(
-                f"{found[-1]:6.1f}x {run['busy']:4.0%} busy {run['evals'] / alone:4.1f}x evals {run['microseconds']:3.0f} us"
-            )
+            cost = f"{run['evals'] / alone:4.1f}x evals {run['microseconds']:3.0f} us"
+            cells.append(f"{found[-1]:6.1f}x {run['busy']:4.0%} busy {cost}")
         print(f"{name:11} {alone:8,}", *cells, sep=" |", flush=True)
     print("Medians:", {workers: round(float(np.median(found)), 1) for workers, found in speed_ups.items()})
     if given.figure:

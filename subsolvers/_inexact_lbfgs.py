@@ -19,7 +19,7 @@ from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers._inexact_gradient import Gradient, Intervals, curvatures, gradient
 from ccray.subsolvers._protocol import Subsolver
-from ccray.subsolvers._quasi_newton import SHORT_MARGIN, SHORT_MEMORY, held, memory_for, two_loop
+from ccray.subsolvers._quasi_newton import SHORT_MARGIN, SHORT_MEMORY, held, ladder, memory_for, two_loop
 
 _VISIBLE = 20  # errors: a promised decrease from here up can be found by comparing values
 _CLEAR_PAIR = 2  # errors by which a pair's curvature must be positive
@@ -28,7 +28,6 @@ _ALIKE = 5  # the factor within which a curvature is like the typical one
 _FIT_RISE = 60  # errors by which the parabola should rise over the stretch that it is fitted to
 _FIT_POINTS = (7, 60)  # at least and at most; between those, a tenth of a central gradient's, and more as gains shrink
 _CLEAR_BEND = 6  # standard errors of a fitted curvature, from which the fits can be trusted beyond any race
-_RUNGS, _LADDER = (8, 29), 100.0  # lengths in a batch, and how much shorter than 1 the shortest is
 _PATIENCE = 3  # steps that find nothing, before the turn ends early
 _CAPABILITIES = Capabilities(integers=False, rescales=True)
 
@@ -228,14 +227,13 @@ def _search_line(state: InexactState, gate: Gate, direction: Array, slope: float
 
 
 def _search_in_one_batch(state: InexactState, gate: Gate, noise: float) -> tuple[float, Array | None]:
-    """The merit and the move. It tries a ladder of lengths along both directions, with rungs closest near 1."""
+    """The merit and the move. It tries a ladder of lengths along both directions."""
     assert state.slopes is not None
     depths = {len(state.steps), min(len(state.steps), SHORT_MEMORY)}
     directions = [_direction(state, gate, depth) for depth in sorted(depths, reverse=True)]
     if not -state.slopes @ directions[0] > _VISIBLE * noise:
         return state.merit, None
-    rungs = np.linspace(-1, 0.75, np.clip(gate.width // 3, *_RUNGS))
-    lengths = _LADDER ** (rungs * (1 + 2 * abs(rungs)) / 3)
+    lengths = ladder(gate.width)
     moves = np.concatenate([np.outer(lengths, direction) for direction in directions])
     merits = _merits(gate, snapped(gate, np.clip(state.x + moves * gate.scale, gate.lower, gate.upper)))
     gains = (state.merit - merits) / np.repeat([1, SHORT_MARGIN][: len(directions)], lengths.size)

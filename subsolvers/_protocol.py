@@ -53,9 +53,9 @@ class Subsolver(Settings, Job):
     def turn_report(self, state: Any, gate: Gate) -> Report:
         return Report(converged=gate.open, columns=self.report(state))
 
-    def suited_to(self, accuracy: Accuracy, *, unscaled: bool, gradients: bool) -> "Subsolver":
+    def suited_to(self, accuracy: Accuracy, *, unscaled: bool, gradients: bool, wide: bool) -> "Subsolver":
         """What takes its place on a model with this error. `unscaled`: the step scales are mere guesses.
-        `gradients`: the model gives the merit's gradient."""
+        `gradients`: the model gives the merit's gradient. `wide`: there are many workers."""
         return self
 
     def noise_free_estimate(self, state: Any, gate: Gate) -> Array | None:

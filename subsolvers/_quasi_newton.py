@@ -1,5 +1,7 @@
 """What the two forms of L-BFGS share."""
 
+import numpy as np
+
 from ccray._numerics.types import Array
 
 _MEMORY_NUMBERS = 400_000
@@ -28,3 +30,9 @@ def two_loop(gradient: Array, steps: list[Array], changes: list[Array], inverse:
     for step, change, factor in zip(steps, changes, reversed(factors), strict=True):
         direction += (factor - change @ direction / (step @ change)) * step
     return direction
+
+
+def ladder(width: int) -> Array:
+    """The lengths of a line search that is one batch: from 0.01 to 18, and closest near 1."""
+    rungs = np.linspace(-1, 0.75, int(np.clip(width // 4, 8, 15)))
+    return 100.0 ** (rungs * (1 + 2 * abs(rungs)) / 3)

@@ -24,6 +24,7 @@ from ccray.subsolvers._inexact_lbfgs import InexactLBFGS
 from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._quasi_newton import SHORT_MARGIN, SHORT_MEMORY, held, memory_for
 from ccray.subsolvers._state import scalars
+from ccray.subsolvers._wide_lbfgs import WideLBFGS
 
 _CENTRAL_SPELL = 30  # iterations on central differences after forward ones have failed
 _WIDENINGS = (1.0, 100.0, 0.01, 1e4)  # tried in turn when even central differences give no descent
@@ -49,12 +50,14 @@ class LBFGS(Subsolver):
     def __post_init__(self) -> None:
         self._whole("memory")
 
-    def suited_to(self, accuracy: Accuracy, *, unscaled: bool, gradients: bool) -> Subsolver:
+    def suited_to(self, accuracy: Accuracy, *, unscaled: bool, gradients: bool, wide: bool) -> Subsolver:
         if type(self) is not LBFGS:  # a user's subclass stays as it is
             return self
         if gradients and accuracy.repeats:
             return GivenLBFGS(self.memory)
-        return InexactLBFGS(self.memory) if accuracy.inexact or unscaled else self
+        if accuracy.inexact or unscaled:
+            return InexactLBFGS(self.memory)
+        return WideLBFGS(self.memory) if wide else self
 
     @property
     def capabilities(self) -> Capabilities:

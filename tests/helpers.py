@@ -107,3 +107,13 @@ def is_alive(pid):
         return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
     except OSError:
         return False
+
+
+class Journeys:
+    """Counts how often it has been pickled."""
+
+    def __init__(self, count=0):
+        self.count = count
+
+    def __reduce__(self):
+        return Journeys, (self.count + 1,)

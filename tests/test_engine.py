@@ -85,7 +85,7 @@ def test_each_aim_gets_its_share_whatever_the_lengths_of_the_rounds(book, shares
     spent, able, rng = np.zeros(len(Aim)), np.ones(3, bool), np.random.default_rng(0)
     for evals in rng.integers(10, 1000, 3000):
         spent[book.aim(able)] += evals
-        book.charge(evals, able)
+        book.credit += evals * book.charge(able, book.aim(able))
     assert spent / spent.sum() == pytest.approx(shares, abs=2e-3)
 
 

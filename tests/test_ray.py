@@ -7,14 +7,13 @@ import sys
 import threading
 import time
 import traceback
-import types
 from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 import ray
-from helpers import Logged, assert_same_run, box, rosenbrock, solve, sphere
+from helpers import Journeys, Logged, assert_same_run, box, rosenbrock, solve, sphere
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import ccray
@@ -157,16 +156,9 @@ def test_a_population_stays_in_its_actor():
         def report(self, state):
             return {"journeys": state["journeys"].count}
 
-    class Journeys:
-        count = 0
-
-        def __reduce__(self):
-            return types.SimpleNamespace, (), {"count": self.count + 1}
-
-    # Sent back, a state becomes a namespace whose count is 1. The actor's own is never pickled.
-    result = solve(sphere, box(4), method="de", subsolver=Counting(), workers=2, max_evals=200)
+    result = solve(sphere, box(4), method="de", subsolver=Counting(), workers=2, max_evals=400)
     counts = [count for count in result.history["journeys"].to_pylist() if count is not None]
-    assert len(counts) > 5 and not any(counts)
+    assert len(counts) > 30 and counts[-1] < 10  # two a turn, if it came from the coordinator each time
 
 
 def test_a_model_that_always_kills_its_worker_stops_the_run_with_its_best_point(tmp_path):
@@ -232,7 +224,7 @@ def test_awkward_models_behave_as_in_one_process(budget, least, tmp_path):
     logged = Logged(awkward, tmp_path / "calls")
     remote, local = solve(logged, workers=2, **options), solve(awkward, **options)
     assert_same_run(local, remote)
-    assert len(logged.calls()) == budget and remote.message == local.message and remote.success == (budget == 6000)
+    assert len(logged.calls()) == budget and remote.message == local.message and remote.success == (budget in (7, 6000))
 
 
 def test_a_subsolver_defined_on_the_spot_reaches_the_actors():

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ccray._engine import portfolio
-from ccray._engine.ledger import Ledger
+from ccray._engine.ledger import Aim, Ledger
 from ccray._engine.method import Method
 from ccray._engine.portfolio import FirstTurn, Offer
 from ccray._engine.schedule import Flight, Population, Schedule, ScheduleState, gain, least_gain
@@ -123,7 +123,7 @@ class ByContribution(Schedule):
         if self.state.opening and able[0]:
             yield 0
             return
-        urgency, room = self._ledger.urgency(able), self._method.width - 1
+        urgency, room = self._ledger.urgency(able, self._aim(able)), self._method.width - 1
         urgent = urgency >= urgency.max() / _TUNING.within
         eligible = np.flatnonzero((urgent | (room > 0)) & (urgency > 0))
         slots = max(_TUNING.slots, len(self.state.groups) // _TUNING.groups_per_slot, room // _WIDTH.least)
@@ -136,11 +136,20 @@ class ByContribution(Schedule):
                 slots, room = slots - 1, room - max(_WIDTH.least, urgent[k] * indices.size)
                 yield k
 
+    def _aim(self, able: Array) -> Aim:
+        """With two flights, one always serves the main aim."""
+        ledger, flights = self._ledger, self.state.flights
+        if self._method.width > 1 and all(flight.background for flight in flights):
+            return Aim(int(ledger.shares(able).argmax()))
+        return ledger.aim(able)
+
     def _in_background(self, chosen: list[int]) -> bool:
-        others = [k for flight in self.state.flights if not flight.background for k in flight.slots]
-        if not others or (self.state.opening and 0 in chosen):
-            return False
-        return bool(self.state.opening or self._ledger.rate[chosen].max() <= self._ledger.rate[others].max())
+        """Also if the best populations are still out."""
+        flights, rate = self.state.flights, self._ledger.rate
+        if self.state.opening or not flights:
+            return self.state.opening and 0 not in chosen
+        others = [k for flight in flights for k in flight.slots]
+        return not flights[0].background or bool(0 < rate[chosen].max() < rate[others].max() / _TUNING.within)
 
     def _shapes(self, chosen: list[int], *, background: bool) -> list[tuple[int, int]]:
         """The most urgent turns share the width."""
@@ -154,10 +163,10 @@ class ByContribution(Schedule):
 
     def _book(self, flight: Flight, able: Array) -> None:
         if not (self.state.opening and flight.slots == [0]):
-            flight.charge = self._ledger.charge(able)
+            flight.charge = self._ledger.charge(able, self._aim(able))
             self._ledger.credit += flight.charge * sum(turn.allowance for turn in flight.turns)
 
-    def _take_note(self, flight: Flight, outcomes: list[Outcome], merit: float) -> None:
+    def _take_note(self, flight: Flight, outcomes: list[Outcome], before: float, merit: float) -> None:
         ledger, chosen, context = self._ledger, flight.slots, flight.context
         if flight.charge is None:
             self._note_opening(outcomes[0], context.budget)
@@ -167,11 +176,13 @@ class ByContribution(Schedule):
         ledger.round += 1
         error = least_gain(context, merit)
         # Gains that cancel one another in the merge were not real.
-        claimed, real = sum(map(gain, outcomes)), outcomes[0].start[1] - merit
+        claimed, real = sum(map(gain, outcomes)), before - merit
         kept = min(1.0, real / claimed) if claimed > 0 and real > 0 and context.accuracy.repeats else 1.0
+        if before < outcomes[0].start[1] and claimed > 0:  # another flight has taken some of the same gain
+            kept = float(np.clip(real / claimed, _WIDTH.overtaken, 1.0))
         for k, turn, outcome in zip(chosen, flight.turns, outcomes, strict=True):
             report, offer = outcome.report, _offer(self.populations[k])
-            gained = gain(outcome) * kept * offer.weight_for(context.accuracy)
+            gained = gain(outcome) * kept * offer.weight_for(context.accuracy, wide=turn.width > 1)
             if offer.by_result and context.best:
                 gained = _gain_in_result(context.best.key, outcome.best.key)
             if turn.width > 1 and gained > error:  # each batch also costs the wait for its slowest point

@@ -21,5 +21,5 @@ class EqualTurns(Schedule):
         """Starts where the last round ran out of budget."""
         return [k for k in np.roll(np.arange(able.size), -self.state.next).tolist() if able[k]]
 
-    def _take_note(self, flight: Flight, outcomes: list[Outcome], merit: float) -> None:
+    def _take_note(self, flight: Flight, outcomes: list[Outcome], before: float, merit: float) -> None:
         self.state.next = (flight.slots[-1] + 1) % len(self.populations)

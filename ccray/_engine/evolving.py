@@ -55,7 +55,7 @@ def land(run: Course) -> Play[Turns]:
             alone = population.indices.size == run.free.size and context.lagrangian is None
             undisturbed = improved in ([], [k]) and (not stale or (alone and move))
             population.seen = state.revision if undisturbed else -1
-    schedule.learn(flight, outcomes, merit, generator(run.seed, Stream.REGROUPING, run.round))
+    schedule.learn(flight, outcomes, before, merit, generator(run.seed, Stream.REGROUPING, run.round))
     if state.learned and schedule.doubts_groups(flight.slots):
         state.learned = in_doubt(state.learned)
     spent = [outcome.spent for outcome in outcomes]

@@ -90,9 +90,8 @@ class Ledger:
     def aim(self, able: Array) -> Aim:
         return Aim(int(np.where(self.shares(able) > 0, self.credit, -np.inf).argmax()))
 
-    def urgency(self, able: Array) -> Array:
-        """Per population, for the next round's aim."""
-        aim = self.aim(able)
+    def urgency(self, able: Array, aim: Aim) -> Array:
+        """Per population."""
         if aim == Aim.EXPLOIT:
             urgency = self.rate
         elif aim == Aim.REVISIT:
@@ -103,9 +102,9 @@ class Ledger:
             urgency = self.explorer / (self.spent + 1)
         return np.where(able, urgency, 0)
 
-    def charge(self, able: Array) -> Array:
+    def charge(self, able: Array, aim: Aim) -> Array:
         """By how much each evaluation of the next round moves the credits."""
-        return self.shares(able) - (np.arange(len(Aim)) == self.aim(able))
+        return self.shares(able) - (np.arange(len(Aim)) == aim)
 
     def note_turn(self, k: int, gained: float, evals: int, error: float, *, converged: bool) -> None:
         before = self.rate[k]

@@ -60,7 +60,9 @@ class Offer:
     announces: bool = False  # a short turn finds out whether a long one will pay
     scouts: bool = False  # it has a fixed share of the budget
 
-    def weight_for(self, accuracy: Accuracy) -> float:
+    def weight_for(self, accuracy: Accuracy, *, wide: bool) -> float:
+        if wide and self is REFINER:
+            return TUNING.width.refiner_weight
         bursts = self.quasi_newton and not self.tests_groups and accuracy.inexact and accuracy.repeats
         return self.weight * (_TUNING.inexact_gradient_weight if bursts else 1)
 

@@ -99,7 +99,7 @@ class Schedule(ABC):
         """The next round's populations, from those in the mask, most urgent first. Their variables are disjoint."""
 
     @abstractmethod
-    def _take_note(self, flight: Flight, outcomes: list[Outcome], merit: float) -> None: ...
+    def _take_note(self, flight: Flight, outcomes: list[Outcome], before: float, merit: float) -> None: ...
 
     def most_flights(self, context: Context) -> int:
         return 1
@@ -143,8 +143,8 @@ class Schedule(ABC):
         return self._method.subsolver
 
     def suited(self, subsolver: Subsolver, accuracy: Accuracy) -> Subsolver:
-        unscaled = self._unscaled or self._method.width > 1  # either way, it is worth measuring each variable's scale
-        return subsolver.suited_to(accuracy, unscaled=unscaled, gradients=self.state.gradients)
+        wide = self._method.width > 1
+        return subsolver.suited_to(accuracy, unscaled=self._unscaled, gradients=self.state.gradients, wide=wide)
 
     def _wanted(self, population: Population, budget: int) -> int:
         return min(_TUNING.longest, max(_TUNING.shortest, budget // _TUNING.rounds))
@@ -208,9 +208,11 @@ class Schedule(ABC):
         needs = [self.subsolver(population).capabilities for population in self.populations]
         return np.array([not ((failed and n.needs_finite_start) or (noisy and n.needs_repeats)) for n in needs])
 
-    def learn(self, flight: Flight, outcomes: list[Outcome], merit: float, rng: np.random.Generator) -> None:
-        """Takes note of a round, given the merit after its merge, and regroups if the grouping wants to."""
-        self._take_note(flight, outcomes, merit)
+    def learn(
+        self, flight: Flight, outcomes: list[Outcome], before: float, merit: float, rng: np.random.Generator
+    ) -> None:
+        """Takes note of a round, given the merits round its merge, and regroups if the grouping wants to."""
+        self._take_note(flight, outcomes, before, merit)
         state, context, chosen = self.state, flight.context, flight.slots
         if not context.accuracy.repeats:
             error = context.accuracy.merit_error(context.outputs, context.lagrangian).at(merit)

@@ -24,7 +24,8 @@ class WidthTuning(NamedTuple):
     depth: int = 24  # batches in a turn, so that turns end together, and the merge's one or two are a small part
     background_depth: int = 8  # such a turn advances only in gaps, and must not hold up the next
     least: int = 16  # points in a batch of a turn that is not among the most urgent: about a usual population
-    generations: int = 300  # that the budget must leave room for
+    refiner_weight: float = 0.3  # a large population's first gains are quick, but it needs far more batches to converge
+    overtaken: float = 0.1  # of a turn's gain counts, even if the other flight has gained more
 
 
 class ScheduleTuning(NamedTuple):
