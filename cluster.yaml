@@ -15,7 +15,8 @@ auth:
 
 file_mounts:
   ~/ccray-source: .
-rsync_exclude: [".git", ".venv", "build", "runs", "__pycache__", ".*_cache"]
+# These apply to `ray rsync-down` too, so `runs` must not be among them.
+rsync_exclude: [".git", ".venv", "build", "__pycache__", ".*_cache"]
 
 # Every node gets Python 3.11 and one version of Ray, in ~/ccray-env. It needs only python3 with venv.
 setup_commands:
@@ -27,8 +28,8 @@ setup_commands:
 # With this provider, Ray's newer autoscaler can take minutes to bring up the second worker.
 head_start_ray_commands:
   - ~/ccray-env/bin/ray stop
-  - RAY_enable_autoscaler_v2=0 ~/ccray-env/bin/ray start --head --port=6379 --disable-usage-stats --include-dashboard=false --autoscaling-config=~/ray_bootstrap_config.yaml
+  - ulimit -n "$(ulimit -Hn)"; RAY_enable_autoscaler_v2=0 ~/ccray-env/bin/ray start --head --port=6379 --disable-usage-stats --include-dashboard=false --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
   - ~/ccray-env/bin/ray stop
-  - ~/ccray-env/bin/ray start --address=$RAY_HEAD_IP:6379
+  - ulimit -n "$(ulimit -Hn)"; ~/ccray-env/bin/ray start --address=$RAY_HEAD_IP:6379

@@ -1,5 +1,6 @@
 # ccray on AWS. NOT RUN: this file passes Ray's schema, but has never been tried on AWS.
 # It starts machines that cost money. Set the image, then, from the project's root:
+#     pip install boto3
 #     ray up examples/cluster-aws.yaml
 cluster_name: ccray
 auth_mode: token
@@ -20,8 +21,10 @@ available_node_types:
     node_config: &machine
       InstanceType: c7a.4xlarge            # one kind of processor everywhere, so that one seed gives one result
       ImageId: UBUNTU_IMAGE_ID             # fill in: a current Ubuntu image for the region
+      BlockDeviceMappings:                 # the image's own 8 GB would not hold Ray's logs and spilled objects
+        - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 256}}
   worker:
-    min_workers: 4                         # ccray's actors claim no CPUs, so they do not make the cluster grow
+    min_workers: 4                         # with 0, nodes start when a run asks for workers that do not fit
     max_workers: 4
     resources: {}
     node_config: *machine
@@ -30,7 +33,7 @@ head_setup_commands: []
 worker_setup_commands: []
 file_mounts:
   ~/ccray-source: .
-rsync_exclude: [".git", ".venv", "build", "runs", "__pycache__", ".*_cache"]
+rsync_exclude: [".git", ".venv", "build", "__pycache__", ".*_cache"]
 
 # Every node gets Python 3.11 and one version of Ray, in ~/ccray-env.
 setup_commands:
@@ -42,8 +45,8 @@ setup_commands:
 
 head_start_ray_commands:
   - ~/ccray-env/bin/ray stop
-  - ~/ccray-env/bin/ray start --head --port=6379 --disable-usage-stats --include-dashboard=false --autoscaling-config=~/ray_bootstrap_config.yaml
+  - ulimit -n 65536; ~/ccray-env/bin/ray start --head --port=6379 --disable-usage-stats --include-dashboard=false --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
   - ~/ccray-env/bin/ray stop
-  - ~/ccray-env/bin/ray start --address=$RAY_HEAD_IP:6379
+  - ulimit -n 65536; ~/ccray-env/bin/ray start --address=$RAY_HEAD_IP:6379

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from helpers import ROOT, wait_for
-from hosts import ADDRESSES
+from hosts import ADDRESSES, ssh
 
 MODEL = """
 import os, socket, time
@@ -49,22 +49,18 @@ def main(folder):
     ray("rsync-up", f"{folder}/model/", "~/model/")
     # The run starts while the workers are still being installed, so they have to join it.
     run = "ccray run model/model.py:problem --method decc-rag --max-evals 2e5 --seed 1 --address auto"
-    first = ray("exec", f"{run} --output run", wait=False)
+    first = ray("exec", f"{run} --output runs/first", wait=False)
     wait_for(lambda: first.poll() is not None or len(list(folder.glob("seen-*"))) == 3, 300)
     assert first.poll() is None
 
-    def ssh(address, line, check=True):
-        options = ["-i", folder / "key", "-o", "StrictHostKeyChecking=no", "-o", "UserKnownHostsFile=/dev/null"]
-        return subprocess.run(["ssh", *options, f"root@{address}", line], check=check, stdin=subprocess.DEVNULL)
-
     intruder = "RAY_AUTH_TOKEN=wrong ~/ccray-env/bin/python -c 'import ray; ray.init(\"auto\")'"
     intruder += " 2>&1 | grep -qi authentic"
-    ssh(ADDRESSES[0], intruder)
-    ssh(ADDRESSES[2], "~/ccray-env/bin/ray stop --force")
+    ssh(folder, ADDRESSES[0], intruder)
+    ssh(folder, ADDRESSES[2], "~/ccray-env/bin/ray stop --force")
     assert first.poll() is None
     (folder / "hurry").touch()
     assert first.wait(300) == 0
-    ray("rsync-down", "~/run/", f"{folder}/fetched/")
+    ray("rsync-down", "~/runs", f"{folder}/fetched/")
     ray("down", "--yes")
 
 

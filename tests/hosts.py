@@ -19,6 +19,11 @@ def shell(line):
     subprocess.run(line, shell=True, check=True)
 
 
+def ssh(folder, address, line, **options):
+    login = ["-q", "-i", folder / "key", "-o", "StrictHostKeyChecking=no", "-o", "UserKnownHostsFile=/dev/null"]
+    return subprocess.run(["ssh", *login, f"root@{address}", line], check=True, stdin=subprocess.DEVNULL, **options)
+
+
 def prepare_home(home, wheels):
     (home / ".config/uv").mkdir(parents=True)
     (home / ".config/uv/uv.toml").write_text(f'no-index = true\nfind-links = ["{wheels}"]\n')
@@ -72,6 +77,7 @@ def main(folder, wheels, script):
         wait_for_ssh(address)
     for name in ("home", "tmp"):
         (folder / name).mkdir()
+    (folder / "home/ray_bootstrap_config.yaml").write_text("{}\n")  # so that a head asks no metadata address
     environment = {**os.environ, "HOME": str(folder / "home"), "TMPDIR": str(folder / "tmp")}
     return subprocess.run([sys.executable, script, folder], env=environment).returncode
 

@@ -215,6 +215,7 @@ class ByContribution(Schedule):
         offer, going = _offer(self.populations[0]), not outcome.report.converged
         allowed = max(tuning.evals_per_variable * self._dim, tuning.share * budget)
         allowed = offer.opening_share * budget if offer.opening_share else allowed
+        allowed = offer.opening_evals * self._dim if offer.opening_evals else allowed
         self.state.opening = going and ledger.spent[0] < allowed
         ledger.rate[0] = np.inf if going and not offer.once else 0.0
 

@@ -36,8 +36,8 @@ class Coordinator(Course):
         state, tuning, (before, _) = self.state, TUNING.ending, self.state.last_gain
         if not (self.method.ends_early and self.method.adaptive and state.record.feasible and self.accuracy.repeats):
             return False
-        multiple = tuning.inexact_multiple if self.accuracy.inexact else tuning.multiple
-        if not before or state.record.nfev - before < max(tuning.share * self.budget, multiple * before, tuning.least):
+        patience = max(tuning.share * self.budget, tuning.multiple * before, tuning.least)
+        if not before or state.record.nfev - before < patience:
             return False
         return self.reals.size == self.free.size and not (self.schedule.has_seen_valleys or self.traits().rugged)
 
@@ -104,10 +104,9 @@ class Coordinator(Course):
         """Where the model suits one method far better than the rest, that one has the budget until it has converged."""
         schedule = self.state.schedule
         if schedule.opening:  # a function of the state, so it may come before the round's end
-            suited = (
-                self._budget_is_modest() or portfolio.opener(self.traits())
-            ) and self.reals.size == self.free.size > 0
-            schedule.opening = bool(suited and self.accuracy.repeats and np.isfinite(self.outputs()[1:]).all())
+            suited = self.budget_is_modest or portfolio.opener(self.traits())
+            able = self.reals.size == self.free.size > 0 and self.accuracy.repeats
+            schedule.opening = bool(suited and able and np.isfinite(self.outputs()[1:]).all())
         return schedule.opening
 
     def _needs_structure_to_open(self) -> bool:
@@ -122,12 +121,7 @@ class Coordinator(Course):
             return False
         if not opening:  # a rugged model must not end early
             return self.method.ends_early and self.method.adaptive and self.reals.size == self.free.size > 0
-        # Under constraints it can only rule out SQP, which is the best use of a modest budget whatever the landscape.
-        traits = self.traits()
-        return not self._budget_is_modest() if traits.constrained else not portfolio.opener(traits)
-
-    def _budget_is_modest(self) -> bool:
-        return self.budget <= TUNING.landscape.modest * self.free.size
+        return not portfolio.opener(self.traits())
 
     def _look_at_landscape(self) -> Play[None]:
         self.state.ripple = (yield from self.take_one(landscape.Ripple(), landscape.EVALS)).state
@@ -198,8 +192,10 @@ class Coordinator(Course):
         outcome = yield from self.take_one(ConstraintScaling(), TUNING.multipliers.scaling_samples)
         state = self.state
         state.lagrangian = first_lagrangian(rows, outcome.state, self.context(), self.free.size, state.record.nfev)
-        if state.solution:
+        if state.solution and self.budget_is_modest:
             take_solution(self, self.free, state.solution)
+        elif state.record.feasible and not self.budget_is_modest and (lagrangian := self.lagrangian()):
+            lagrangian.search_again(state.record)
         state.solution = None
 
     def _repair(self, repairs: Repairs) -> Play[None]:

@@ -69,6 +69,16 @@ class Course:
         return self.remaining - int(np.clip(TUNING.noise.last_share * self.budget, *TUNING.noise.last_evals))
 
     @property
+    def budget_is_modest(self) -> bool:
+        return self.budget <= TUNING.landscape.modest * self.free.size
+
+    @property
+    def keeps_start(self) -> bool:
+        """SQP ends in the nearest valley. With budget to spare, the augmented Lagrangian, whose soft penalties cross
+        valleys, is not left in that one: it makes a second search from the same start."""
+        return bool(self.state.schedule.opening and self.rows and self.rows.constrained and not self.budget_is_modest)
+
+    @property
     def round(self) -> int:
         """The number that seeds this round. Measurements of the error do not count."""
         return len(self.state.history) - self.state.measured.count

@@ -34,7 +34,7 @@ def land(run: Course) -> Play[Turns]:
     taken = list(zip(run.step_of(flight).turns, outcomes, strict=True))
     _check_that_all_evaluated(taken)
     improved = [k for k, outcome in enumerate(outcomes) if better(*outcome.leader.key, *outcome.start)]
-    improved.sort(key=lambda k: outcomes[k].leader.key)
+    improved = [] if run.keeps_start else sorted(improved, key=lambda k: outcomes[k].leader.key)
     stale = flight.revision != state.revision
     context = run.context() if stale else flight.context
     present = run.merit_key(context.outputs, context) if stale else outcomes[0].start

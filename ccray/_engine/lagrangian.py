@@ -77,6 +77,10 @@ def _residual(violations: Array, penalties: Array) -> float:
     return float((penalties * violations**2).sum())
 
 
+def _clearly_under(value: float) -> float:
+    return value - _TUNING.same_value * abs(value)
+
+
 def first_lagrangian(rows: Rows, slopes: Array, context: Context, dim: int, nfev: int) -> LagrangianState:
     """lambda = 0, and rho is proportional to the objective's slope over the square of the constraint's."""
     penalties = _TUNING.first_penalty * slopes[0] / slopes[1:] ** 2 / np.sqrt(dim)
@@ -148,10 +152,16 @@ class AugmentedLagrangian:
         state = self.state
         if not (record.feasible and outputs[0] <= record.fun + _TUNING.same_value * abs(record.fun) < state.adopted):
             return False
-        state.adopted = record.fun - _TUNING.same_value * abs(record.fun)
+        state.adopted = _clearly_under(record.fun)
         state.multipliers, state.violations = multipliers, _violations(self._rows, outputs)
         state.x, state.outputs, state.period_start, state.gains = x, outputs, record.nfev, []
         return True
+
+    def search_again(self, record: Record) -> None:
+        """If an opening has left the context for a better point, only a still better one is adopted, and its gain
+        counts towards what is notable."""
+        if record.fun < self.state.outputs[0] < np.inf:
+            self.state.adopted, self.state.first_best = _clearly_under(record.fun), float(self.state.outputs[0])
 
     def _has_strayed(self, violations: Array) -> bool:
         """Whether penalties were so low that the groups have wandered far from anything feasible."""

@@ -55,6 +55,7 @@ class Offer:
     by_result: bool = False  # it ranks by feasibility, and is judged by the run's best point, not by the merit
     opens: bool = False  # it has the first turns to itself
     opening_share: float | None = None  # of the budget, at most, if not the usual
+    opening_evals: int | None = None  # or per variable
     once: bool = False  # it has no turns after the opening
     hops: bool = False
     announces: bool = False  # a short turn finds out whether a long one will pay
@@ -86,6 +87,7 @@ GIVEN = Offer(None, None, FirstTurn.ALWAYS)
 NEWTON = Offer("newton", _newton, FirstTurn.ALWAYS, leads=True)
 GRADIENT = Offer("gradient", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True)
 SEQUENTIAL = Offer("sqp", _sqp, FirstTurn.ALWAYS, by_result=True, opens=True)
+SQP_TRIAL = Offer("sqp-trial", _sqp, by_result=True, opens=True, opening_evals=TUNING.opening.trial_evals, once=True)
 FIT = Offer("gauss-newton", _fixed(GaussNewton()), FirstTurn.ALWAYS, quasi_newton=True, opens=True)
 DESCENT = Offer("descent", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True, opens=True)
 WHOLE = Offer("whole", _fixed(LBFGS()), weight=_TUNING.whole_weight, quasi_newton=True, tests_groups=True)
@@ -109,7 +111,7 @@ OFFERS = {offer.name: offer for offer in list(globals().values()) if isinstance(
 def opener(traits: Traits) -> Offer | None:
     """The method that an expert would try first, where the model offers more than its value."""
     if traits.constrained:
-        return None if traits.rugged else SEQUENTIAL
+        return SEQUENTIAL
     return FIT if traits.residuals else DESCENT if traits.gradients else None
 
 
@@ -164,7 +166,10 @@ def offers(structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[
     # Multipliers couple the groups that share a constraint, and unverified groups may interact anyway.
     wholes = [everything] if constrained or not structure.independent else large
 
-    if first := opener(traits) or (not constrained and _opener_by_landscape(structure, traits.ripple, dim, budget)):
+    first = opener(traits) or _opener_by_landscape(structure, traits.ripple, dim, budget)
+    if first is SEQUENTIAL and dim > TUNING.opening.dense_variables and budget > _LANDSCAPE.modest * dim:
+        first = SQP_TRIAL  # its later descents would be dear, and their sure gains would starve the wider search
+    if first:
         yield first, everything
     if wholes and _affords_newton(structure, dim, budget):
         yield NEWTON, everything

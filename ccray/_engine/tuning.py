@@ -100,6 +100,7 @@ class OpeningTuning(NamedTuple):
     # It may take the larger of these. A descent that lasts longer is crawling, and must then compete for its turns.
     evals_per_variable: int = 300
     share: float = 0.1  # of the budget
+    trial_evals: int = 150  # per variable, some 40 measured Hessians: enough wherever SQP converges quickly
 
 
 class LandscapeTuning(NamedTuple):
@@ -184,8 +185,7 @@ class EndingTuning(NamedTuple):
     """When a run with no budget of the user's ends early. Its evaluations since the last gain must be at least:"""
 
     share: float = 0.1  # of the default budget, so that restarts have had a chance to find another valley
-    multiple: float = 1.0  # of those before
-    inexact_multiple: float = 3.0  # likewise, where gains come in bursts
+    multiple: float = 9.0  # of those before: leaving a local minimum can take five times as long as reaching it
     least: int = 1500  # with very few variables, that share is less than one restart
     gain: float = 1e-11  # relative: less is only rounding
 

@@ -1,0 +1,49 @@
+"""`ray job submit` to a cluster whose head has no CPUs, and which must grow to give the workers their GPUs.
+
+It must run as process 1 of new network, mount and process namespaces, since it calls `ray stop`.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+MODEL = """
+import os, time
+from pathlib import Path
+import ray, ccray
+
+def model(x):
+    beside, here = float((Path(__file__).parent / "target.txt").read_text()), float(Path("target.txt").read_text())
+    Path({folder!r}, f"worker-{{os.getpid()}}").write_text(os.environ["CUDA_VISIBLE_DEVICES"])
+    if len(list(Path({folder!r}).glob("worker-*"))) < 2:
+        time.sleep(0.05)
+    return float(((x - (beside + here) / 2) ** 2).sum())
+"""
+SCRIPT = """
+import ccray
+from model import model
+
+options = dict(method="de", max_evals=3000, seed=1, workers=2, resources_per_worker={{"GPU": 1}})
+ccray.minimize(model, [(-1, 1)] * 8, output={folder!r} + "/run", **options)
+"""
+
+
+def main(folder):
+    subprocess.run("ip link set lo up && mount -t tmpfs none /tmp", shell=True, check=True)
+    (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    os.environ.update(HOME=str(folder), PATH=path, RAY_USAGE_STATS_ENABLED="0", AUTOSCALER_UPDATE_INTERVAL_S="1")
+    from ray.cluster_utils import AutoscalingCluster
+
+    (job := folder / "job").mkdir()
+    for name, text in {"model.py": MODEL, "script.py": SCRIPT, "target.txt": "0.3"}.items():
+        (job / name).write_text(text.format(folder=str(folder)))
+    node = {"resources": {"CPU": 2, "GPU": 2, "object_store_memory": 10**8}, "node_config": {}, "max_workers": 1}
+    AutoscalingCluster({"CPU": 0}, {"gpu": {**node, "min_workers": 0}}).start()
+    submit = ["ray", "job", "submit", "--address", "http://127.0.0.1:8265", "--working-dir", job]
+    subprocess.run([*submit, "--", "python", "script.py"], check=True)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
