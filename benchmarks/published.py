@@ -1,7 +1,7 @@
 """Sets a folder of `ccray bench` beside published figures or beside another folder, as a Markdown table.
 
-The published figures come from a CSV file with the columns suite, dimension, function, algorithm,
-evaluations, statistic and value. Values under 1e-8 count as equal.
+The figures come from a CSV file with the columns suite, function, algorithm and value, and perhaps dimension and
+evaluations. records.csv has the best published mean errors at 3e6 evaluations. Values under 1e-8 count as equal.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from pathlib import Path
 
 from ccray._tools.campaign import load_results
 
+RECORDS = Path(__file__).with_name("records.csv")
 Key = tuple[float, float]  # (violation, error)
 RULES = {
     "record": lambda ours, theirs: ours <= 1.01 * theirs,
@@ -38,9 +39,9 @@ def summary(keys: list[Key], rule: str) -> Key:
 def published(path: Path, suite: str, algorithm: str | None, dim: int | None) -> dict[int, tuple[Key, str]]:
     figures = {}
     with path.open() as file:
-        for row in sorted(csv.DictReader(file), key=lambda row: int(row["evaluations"])):
+        for row in sorted(csv.DictReader(file), key=lambda row: int(row.get("evaluations", 0))):
             wanted = row["suite"] == suite and algorithm in (None, row["algorithm"]) and "plain" not in row["function"]
-            if wanted and dim in (None, int(row["dimension"])):
+            if wanted and (dim is None or dim == int(row["dimension"])):
                 figures[int(row["function"].split()[0][1:])] = (0.0, float(row["value"])), row["algorithm"]
     return figures
 
@@ -58,8 +59,8 @@ def cell(key: Key) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("reference", type=Path, help="a CSV file, or another folder")
-    parser.add_argument("--rule", choices=RULES, required=True)
+    parser.add_argument("reference", type=Path, nargs="?", default=RECORDS, help="a CSV file, or another folder")
+    parser.add_argument("--rule", choices=RULES, default="record")
     parser.add_argument("--suite")
     parser.add_argument("--algorithm")
     parser.add_argument("--dim", type=int)

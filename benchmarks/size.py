@@ -7,6 +7,12 @@ import sys
 import tempfile
 import time
 
+CASES = (
+    ("terms", "10000", "3e6"),
+    ("terms", "100000", "3e7"),
+    ("terms", "1000000", "1e8"),
+    ("black box", "20000", "1e6"),
+)
 SMALL_RUN = "import ccray; ccray.minimize(lambda x: float(x @ x), [(-1, 2)] * 20, max_evals=5000)"
 
 
@@ -49,7 +55,7 @@ def seconds_for(*arguments: str, **environment: str) -> float:
 
 
 def main() -> None:
-    for case in (["terms", "10000", "3e6"], ["terms", "100000", "3e7"], ["black box", "20000", "1e6"]):
+    for case in CASES:
         subprocess.run([sys.executable, __file__, *case], check=True)
     for name, arguments in {
         "import": ["-c", "import ccray"],

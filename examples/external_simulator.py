@@ -1,30 +1,34 @@
-"""A model that is another program, which sometimes crashes and sometimes hangs.
+"""A model that is another program: it has fixed file names, prints six digits, and sometimes fails.
 
-Such points rank last and the run goes on. With `output=` and `resume=True`, it would survive a restart too.
+`workdir` gives each worker a private copy of the case, so they can run side by side. With `output=` and
+`resume=True`, the run would survive a restart too.
 """
 
 import subprocess
+from pathlib import Path
 
 import numpy as np
 
 import ccray
 
-# A stand-in for a simulator: it reads one number per line and prints the cost.
-SIMULATOR = [
-    "awk",
-    """NR == 1 && $1 > 0.8 { print "the mesh did not converge" > "/dev/stderr"; exit 1 }
-       NR == 2 && $1 > 0.98 { while (1) {} }
-       { cost += ($1 - 0.3) ^ 2 }
-       END { printf "%.17g", cost }""",
-]
+MOST_LOSS = 20  # metres of head
 
 
-def simulate(x: np.ndarray) -> float:
-    lines = "\n".join(map(repr, x.tolist()))
-    return float(subprocess.run(SIMULATOR, input=lines, capture_output=True, text=True, check=True).stdout)
+def simulate(diameters: np.ndarray) -> tuple[float, list[float], list[float]]:
+    np.savetxt("input.txt", diameters)
+    subprocess.run(["awk", "-f", "simulate.awk"], check=True, capture_output=True)
+    cost, loss = np.loadtxt("output.txt")
+    return cost, [loss - MOST_LOSS], []  # f, g <= 0, h == 0
 
 
 result = ccray.minimize(
-    simulate, [(-1, 1)] * 6, x0=np.full(6, 0.75), max_evals=200, on_error="skip", eval_timeout=2, seed=1, workers=1
+    ccray.Problem.from_model(simulate, [(0.05, 0.6)] * 6),
+    workdir=Path(__file__).with_name("pipe_case"),
+    on_error="skip",
+    eval_timeout=10,
+    max_evals=1000,
+    workers=2,
+    seed=1,
 )
-print(f"best value {result.fun:.3g}, with {result.nfail} failed evaluations")
+print(f"best value {result.fun:.6g}, with {result.nfail} failed evaluations")
+print(result.message)

@@ -1,4 +1,4 @@
-"""The commands and their flags. Everything heavy is imported inside a command, so that --help is quick."""
+"""The commands. Everything heavy is imported inside a command, so that --help is quick."""
 
 import signal
 import sys
@@ -11,6 +11,31 @@ import typer
 import ccray
 from ccray._api.signals import handled
 from ccray._model.errors import InputError
+from ccray._tools.flags import (
+    Address,
+    AsJson,
+    Bounds,
+    Data,
+    Dim,
+    EvalTimeout,
+    Folder,
+    Instance,
+    Integrality,
+    LogScale,
+    MaxEvals,
+    MaxTime,
+    Noise,
+    OnError,
+    Parallelism,
+    ProblemName,
+    Progress,
+    Resources,
+    Seed,
+    Target,
+    Workdir,
+    Workers,
+    option,
+)
 
 app = typer.Typer(
     help="Minimise large black-box functions by cooperative coevolution.",
@@ -19,43 +44,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-
-
-def _option(text: str, *names: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
-
-
-ProblemName = Annotated[
-    str, typer.Argument(metavar="PROBLEM", help="A built-in name such as cec2010:f4, or file.py:name.")
-]
-Folder = Annotated[Path, typer.Argument(help="A run folder.")]
-Dim = Annotated[float | None, _option("Variables of a built-in problem.", metavar="N")]
-Data = Annotated[Path | None, _option("A folder of the organisers' data files.")]
-Instance = Annotated[int, _option("Which seeded instance of a built-in problem (default 1).")]
-Bounds = Annotated[
-    Path | None,
-    _option("A .npy, CSV or text file with a low and a high bound per variable, and perhaps its name, type and log."),
-]
-Integrality = Annotated[str | None, _option("The integers: all, or numbers such as 0,3,10-19.", metavar="WHICH")]
-LogScale = Annotated[str | None, _option("Those to search by decades, likewise.", metavar="WHICH")]
-MaxEvals = Annotated[float | None, _option("The budget, such as 3e6 (default: 3000 per variable).", metavar="N")]
-MaxTime = Annotated[float | None, _option("A time limit.", metavar="SECONDS")]
-Target = Annotated[float | None, _option("Stop at a feasible value this low.")]
-Seed = Annotated[int | None, _option("One seed gives one result.")]
-Workers = Annotated[str, _option("auto (default), 1 for this process, N actors, or -1 for every CPU.", metavar="N")]
-Address = Annotated[str | None, _option("A Ray cluster, such as 'auto' on its head.")]
-OnError = Annotated[str | None, _option("raise (default), or skip: a point whose evaluation fails ranks last.")]
-EvalTimeout = Annotated[float | None, _option("End an evaluation after this long.", metavar="SECONDS")]
-Noise = Annotated[
-    str | None, _option("auto (default), the standard deviation of the model's error, or 0.", metavar="SD")
-]
-Parallelism = Annotated[
-    str | None, _option("The workers to plan for (default 4), or auto for those present.", metavar="N")
-]
-Resources = Annotated[str | None, _option("What each worker reserves, such as CPU=4,GPU=1.", metavar="LIST")]
-Workdir = Annotated[Path | None, _option("The model runs in a private copy of this folder.")]
-Progress = Annotated[bool | None, _option("On standard error (default: in a terminal).", "--progress/--no-progress")]
-AsJson = Annotated[bool, _option("Print one JSON object.", "--json")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -76,9 +64,9 @@ def _root(
 @app.command()
 def run(
     problem: ProblemName,
-    method: Annotated[str, _option("A preset (default auto); see `ccray list`.")] = "auto",
-    grouping: Annotated[str | None, _option("Replaces the preset's grouping.")] = None,
-    subsolver: Annotated[str | None, _option("Replaces the preset's subsolver.")] = None,
+    method: Annotated[str, option("A preset (default auto); see `ccray list`.")] = "auto",
+    grouping: Annotated[str | None, option("Replaces the preset's grouping.")] = None,
+    subsolver: Annotated[str | None, option("Replaces the preset's subsolver.")] = None,
     max_evals: MaxEvals = None,
     max_time: MaxTime = None,
     target: Target = None,
@@ -86,20 +74,20 @@ def run(
     workers: Workers = "auto",
     address: Address = None,
     output: Annotated[
-        Path | None, _option("A folder for the result, history and checkpoints.", "--output", "-o")
+        Path | None, option("A folder for the result, history and checkpoints.", "--output", "-o")
     ] = None,
-    resume: Annotated[bool, _option("Go on from --output.", "--resume")] = False,
-    x0: Annotated[Path | None, _option("The start point: a .npy, CSV or text file, or a run folder.")] = None,
+    resume: Annotated[bool, option("Go on from --output.", "--resume")] = False,
+    x0: Annotated[Path | None, option("The start point: a .npy, CSV or text file, or a run folder.")] = None,
     bounds: Bounds = None,
     integrality: Integrality = None,
     log_scale: LogScale = None,
-    eq_tol: Annotated[float, _option("How closely equalities must hold (default 1e-4).")] = 1e-4,
+    eq_tol: Annotated[float, option("How closely equalities must hold (default 1e-4).")] = 1e-4,
     on_error: OnError = None,
     eval_timeout: EvalTimeout = None,
     noise: Noise = None,
-    residuals: Annotated[bool, _option("It returns residuals: minimise their sum of squares.", "--residuals")] = False,
-    jac: Annotated[str | None, _option("Its derivatives, as file.py:name; or true, if it returns them too.")] = None,
-    jac_sparsity: Annotated[str | None, _option("Which residuals read which variables.", metavar="FILE")] = None,
+    residuals: Annotated[bool, option("It returns residuals: minimise their sum of squares.", "--residuals")] = False,
+    jac: Annotated[str | None, option("Its derivatives, as file.py:name; or true, if it returns them too.")] = None,
+    jac_sparsity: Annotated[str | None, option("Which residuals read which variables.", metavar="FILE")] = None,
     parallelism: Parallelism = None,
     resources_per_worker: Resources = None,
     workdir: Workdir = None,
@@ -144,7 +132,7 @@ def run(
 @app.command()
 def resume(
     folder: Folder,
-    max_evals: Annotated[float | None, _option("A new total budget.", metavar="N")] = None,
+    max_evals: Annotated[float | None, option("A new total budget.", metavar="N")] = None,
     max_time: MaxTime = None,
     target: Target = None,
     workers: Workers = "auto",
@@ -155,7 +143,7 @@ def resume(
     parallelism: Parallelism = None,
     resources_per_worker: Resources = None,
     workdir: Workdir = None,
-    problem: Annotated[str | None, _option("The problem, if it has moved or the run began in Python.")] = None,
+    problem: Annotated[str | None, option("The problem, if it has moved or the run began in Python.")] = None,
     data: Data = None,
     progress: Progress = None,
     as_json: AsJson = False,
@@ -191,18 +179,18 @@ def resume(
 @app.command()
 def ask(
     folder: Folder,
-    count: Annotated[int, _option("The most trials to print (default 1).", "--count", "-n")] = 1,
-    new: Annotated[bool, _option("Leave out the trials that are out, which otherwise come first.", "--new")] = False,
+    count: Annotated[int, option("The most trials to print (default 1).", "--count", "-n")] = 1,
+    new: Annotated[bool, option("Leave out the trials that are out, which otherwise come first.", "--new")] = False,
     bounds: Bounds = None,
-    x0: Annotated[Path | None, _option("The start point: a .npy, CSV or text file, or a run folder.")] = None,
-    n_ineq: Annotated[int | None, _option("How many values g <= 0 an evaluation yields.")] = None,
-    n_eq: Annotated[int | None, _option("How many values h == 0.")] = None,
-    method: Annotated[str | None, _option("A preset (default auto); see `ccray list`.")] = None,
+    x0: Annotated[Path | None, option("The start point: a .npy, CSV or text file, or a run folder.")] = None,
+    n_ineq: Annotated[int | None, option("How many values g <= 0 an evaluation yields.")] = None,
+    n_eq: Annotated[int | None, option("How many values h == 0.")] = None,
+    method: Annotated[str | None, option("A preset (default auto); see `ccray list`.")] = None,
     max_evals: MaxEvals = None,
     target: Target = None,
     seed: Seed = None,
-    parallelism: Annotated[int | None, _option("How many evaluations you will run at once (default 4).")] = None,
-    eq_tol: Annotated[float | None, _option("How closely equalities must hold (default 1e-4).")] = None,
+    parallelism: Annotated[int | None, option("How many evaluations you will run at once (default 4).")] = None,
+    eq_tol: Annotated[float | None, option("How closely equalities must hold (default 1e-4).")] = None,
     noise: Noise = None,
     as_json: AsJson = False,
 ) -> None:
@@ -237,7 +225,7 @@ def tell(
 @app.command()
 def show(
     folder: Folder,
-    x: Annotated[bool, _option("Write the best point as CSV, at full precision.", "--x")] = False,
+    x: Annotated[bool, option("Write the best point as CSV, at full precision.", "--x")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Print a stored run's result."""
@@ -253,8 +241,8 @@ def show(
 @app.command()
 def plot(
     folders: Annotated[list[Path], typer.Argument(help="Run folders, or one folder of `ccray bench`.")],
-    output: Annotated[Path, _option("The picture's file (default plot.png).", "--output", "-o")] = Path("plot.png"),
-    kind: Annotated[str, _option("convergence (default), violation, budget or structure.")] = "convergence",
+    output: Annotated[Path, option("The picture's file (default plot.png).", "--output", "-o")] = Path("plot.png"),
+    kind: Annotated[str, option("convergence (default), violation, budget or structure.")] = "convergence",
 ) -> None:
     """Draw runs."""
     ccray.plot(folders, kind=kind, output=output)
@@ -264,8 +252,8 @@ def plot(
 @app.command()
 def decompose(
     problem: ProblemName,
-    grouping: Annotated[str, _option("rdg (default), or another grouping.")] = "rdg",
-    max_evals: Annotated[float | None, _option("The most evaluations to spend.", metavar="N")] = None,
+    grouping: Annotated[str, option("rdg (default), or another grouping.")] = "rdg",
+    max_evals: Annotated[float | None, option("The most evaluations to spend.", metavar="N")] = None,
     seed: Seed = None,
     workers: Workers = "auto",
     bounds: Bounds = None,
@@ -297,12 +285,12 @@ def decompose(
 @app.command()
 def bench(
     suite: Annotated[str, typer.Argument(help="A suite, or some of it: cec2013, cec2013:f4,f8, dispatch.")],
-    method: Annotated[list[str] | None, _option("Repeat it to compare methods (default auto).")] = None,
-    runs: Annotated[int, _option("Seeds 1 to this (default 25).")] = 25,
-    max_evals: Annotated[float | None, _option("The budget (default: the competition's).", metavar="N")] = None,
-    stop_within: Annotated[float | None, _option("End a run this close to a known optimum, such as 1e-8.")] = None,
-    output: Annotated[Path | None, _option("A folder to store runs in and to go on from.", "--output", "-o")] = None,
-    style: Annotated[str, _option("text (default), markdown or csv.", "--format")] = "text",
+    method: Annotated[list[str] | None, option("Repeat it to compare methods (default auto).")] = None,
+    runs: Annotated[int, option("Seeds 1 to this (default 25).")] = 25,
+    max_evals: Annotated[float | None, option("The budget (default: the competition's).", metavar="N")] = None,
+    stop_within: Annotated[float | None, option("End a run this close to a known optimum, such as 1e-8.")] = None,
+    output: Annotated[Path | None, option("A folder to store runs in and to go on from.", "--output", "-o")] = None,
+    style: Annotated[str, option("text (default), markdown or csv.", "--format")] = "text",
     workers: Workers = "auto",
     address: Address = None,
     dim: Dim = None,

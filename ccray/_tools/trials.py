@@ -132,7 +132,7 @@ def _read(file: Path, n_ineq: int, n_eq: int) -> Told:
 
 
 def _from_json(file: Path, text: str, n_ineq: int) -> Told:
-    """A list of objects with id, f and perhaps g and h; or `ask`'s own output with those added; or one object a line."""
+    """A list of objects with id, f and perhaps g and h; `ask`'s own output with those added; or one object a line."""
     try:
         try:
             entries = json.loads(text)
