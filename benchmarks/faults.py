@@ -40,8 +40,8 @@ def solve(case: int, seed: int, folder: Path | None = None) -> optimize.Optimize
                 calls.write(f"{os.getpid():9}\n")
             with contextlib.suppress(FileNotFoundError):
                 (folder / "hog").unlink()
+                (folder / "hogging").write_text(str(os.getpid()))
                 _held = np.ones(int(1.3 * HEADROOM / 8))
-                (folder / "hogged").write_text(str(os.getpid()))
                 time.sleep(2 * PATIENCE)
             time.sleep(delay)
         return sum(optimize.rosen(block) + np.sin(9 * block).sum() for block in x.reshape(2, -1))
@@ -111,8 +111,9 @@ class Run:
             time.sleep(0.03)
         if (self.folder / "hog").exists():
             raise ProcessLookupError
-        while all(map(alive, set(self.callers()[-3:]))) and self.process.poll() is None:
-            time.sleep(0.03)
+        time.sleep(0.1)
+        if survivors({int((self.folder / "hogging").read_text())}):
+            raise TimeoutError("Ray's memory monitor did not kill the worker.")
 
     def driver(self) -> None:
         self.process.kill()
@@ -125,7 +126,8 @@ class Run:
 def start_cluster(home: Path):
     """It contacts nothing: with a bootstrap file in its home, a head does not ask the cloud where it is."""
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    os.environ.update(HOME=str(home), RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
+    os.environ.update(HOME=str(home), RAY_TMPDIR=str(home))
+    os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
     from ray._private.utils import get_used_memory
     from ray.cluster_utils import Cluster
 
@@ -133,7 +135,7 @@ def start_cluster(home: Path):
     settings = {"memory_usage_threshold": min(0.95, (get_used_memory() + 1e9 + HEADROOM) / memory)}
     settings |= {"health_check_period_ms": 500, "health_check_initial_delay_ms": 500}
     cluster = Cluster()
-    head = {"num_cpus": 0, "include_dashboard": False, "temp_dir": str(home), "_system_config": settings}
+    head = {"num_cpus": 0, "include_dashboard": False, "_system_config": settings}
     for options in (head, *[{"num_cpus": 1}] * WORKERS):
         cluster.add_node(object_store_memory=1e8, **options)
     return cluster

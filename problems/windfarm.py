@@ -44,7 +44,8 @@ def _energy(k: int, x: Array, deficits: Array) -> float:
     energy = 0.0
     for i in range(2 * count):
         speed = _WIND * (1 - math.sqrt(deficits[i]))
-        energy += _CHANCES[k + _AXES * (i // count)] * max(0.0, (speed - _CUT_IN) / (_WIND - _CUT_IN)) ** 3
+        share = max(0.0, (speed - _CUT_IN) / (_WIND - _CUT_IN))
+        energy += _CHANCES[k + _AXES * (i // count)] * share * square(share)
     return -_RATED_MWH * energy
 
 

@@ -58,7 +58,7 @@ def _draw(state: SparseState, gate: Any, rng: np.random.Generator, count: int) -
     count = min(count, dim)
     size = rng.uniform(0.5, 1.5) * (_FIRST_SHARE * dim) ** (1 - _NARROWING * gate.progress)
     size = int(np.clip(size, 1, dim // count))
-    waits = rng.exponential(size=dim) / (np.sqrt(state.worth) if state.worth.any() else 1)
+    waits = rng.exponential(size=dim) / (np.sqrt(state.worth) if state.worth.max() else 1)
     chosen = np.argpartition(waits, count * size - 1)[: count * size].reshape(size, count).T
     moves = np.zeros((count, dim))
     factors = rng.choice([-1, 1], chosen.shape) * rng.uniform(0.5, 1.5, chosen.shape)
@@ -101,9 +101,9 @@ def _vertex(ahead: float, behind: float) -> tuple[float, float]:
 
 def _learn(state: SparseState, move: Array, vertex: float, gain: float, change: float) -> None:
     """Each variable takes the credit, or the blame, by its share of what was expected."""
-    moved = np.flatnonzero(move)
+    moved = np.flatnonzero(move != 0)
     state.usual_gain += _MEMORY * (gain / 2 - state.usual_gain)
-    if not state.worth.any() and np.isfinite(change):
+    if not state.worth.max() and np.isfinite(change):
         state.worth[:] = max(gain, abs(change) / 10) / max(moved.size, 1)
     if not (expected := state.worth[moved].sum()) > 0:
         return

@@ -15,10 +15,14 @@ from helpers import ROOT, box, rosenbrock, solve, sphere, stop_after
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
+from scipy import optimize
 
 import ccray
 from ccray._engine.racing import Unassessed
+from ccray._evaluation.job import Solution
+from ccray._evaluation.turn import Found
 from ccray._model import state
+from ccray._model.problem import definition_of, of_residuals, problem_from
 from ccray._storage import archive, checkpoint, codec, folder
 from ccray.subsolvers._registry import SUBSOLVERS
 
@@ -41,17 +45,25 @@ def layouts():
         for item in value if isinstance(value, list | tuple) else ():
             visit(item)
 
-    limit = {"type": "ineq", "fun": lambda x: 1 - x @ x}
-    for method in ["auto", *SUBSOLVERS]:
+    limit, rng = {"type": "ineq", "fun": lambda x: 1 - x @ x}, np.random.default_rng(0)
+    unusual = {"bounds": None, "x0": np.zeros(4), "integrality": [1, 0, 0, 0], "constraints": limit}
+    runs = [{"constraints": limit, "method": method} for method in ["auto", *SUBSOLVERS]]
+    runs += [
+        {"fun": lambda x: rosenbrock(x.round(4)), "callback": stop_after(60)},
+        {"fun": lambda x: rng.normal(), "callback": stop_after(60)},
+        {"fun": sphere, "callback": stop_after(60), **unusual},
+        {"fun": sphere, "integrality": True},
+        {"jac": optimize.rosen_der},
+        {"parallelism": 16, "callback": stop_after(12)},
+        {"bounds": box(40), "max_evals": 100},
+        {"fun": problem_from(of_residuals(definition_of(ccray.Problem(np.sin, box(4))), None, None)), "bounds": None},
+    ]
+    for options in runs:
         with tempfile.TemporaryDirectory() as run:
-            solve(rosenbrock, box(4), constraints=limit, method=method, max_evals=9000, output=run)
+            solve(**{"fun": rosenbrock, "bounds": box(4), "max_evals": 9000, **options}, output=run)
             visit(checkpoint.read(Path(run, folder.CHECKPOINT))[1])
-    rng, unusual = np.random.default_rng(0), {"x0": np.zeros(4), "integrality": [1, 0, 0, 0], "constraints": limit}
-    for fun, options in [(lambda x: rosenbrock(x.round(4)), {}), (lambda x: rng.normal(), {}), (sphere, unusual)]:
-        with tempfile.TemporaryDirectory() as run:
-            solve(fun, None if options else box(4), output=run, callback=stop_after(60), max_evals=9000, **options)
-            visit(checkpoint.read(Path(run, folder.CHECKPOINT))[1])
-    visit(Unassessed(0, np.zeros(1)))  # it lasts only from one round to the next
+    # These last only from one round to the next.
+    visit([Unassessed(0, np.zeros(1)), Solution(*np.zeros((3, 1))), Found((0, 0), *np.zeros((2, 1)))])
     return found
 
 

@@ -62,3 +62,9 @@ def test_a_slurm_job_goes_on_after_its_time_limit(folder):
     isolated("hosts.py", folder, WHEELS, ROOT / "tests/slurm_scenario.py")
     assert 0 < ccray.load(folder / "at-the-limit").nfev < 2e5
     assert_same_run(alone(), ccray.load(folder / "run"))
+
+
+def test_a_few_faults_of_every_kind_change_no_bit():
+    command = [sys.executable, ROOT / "benchmarks/faults.py", "--faults", "4"]
+    printed = subprocess.run(command, check=True, timeout=500, stdout=subprocess.PIPE, text=True).stdout
+    assert "4 faults changed no bit" in printed

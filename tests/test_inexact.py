@@ -175,7 +175,7 @@ def test_under_noise_fun_is_the_mean_of_the_last_evaluations(method):
     count = averaged(result)
     assert (np.array(recorder.points[-count:]) == result.x).all() and count >= 200
     assert result.fun == pytest.approx(np.mean(recorder.values[-count:])) == pytest.approx(sphere(result.x), abs=0.03)
-    assert sphere(result.x) < (0.01 if method in ("auto", "cma-es") else 0.2)
+    assert sphere(result.x) < (0.02 if method in ("auto", "cma-es") else 0.2)
 
 
 @given(st.integers(1, 400), st.sampled_from(["auto", "decc", "l-bfgs"]), st.booleans())

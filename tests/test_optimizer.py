@@ -169,10 +169,10 @@ def batches_to_reach(model, dim, target, parallelism, **options):
 
 
 def test_a_wide_search_needs_far_fewer_batches():
-    def ellipsoids(x):
-        return float((np.cumsum(x.reshape(4, -1) - 0.3, axis=1) ** 2).sum())
+    def valleys(x):
+        return sum(map(rosenbrock, x.reshape(4, -1)))
 
-    assert batches_to_reach(ellipsoids, 40, 1e-8, 64) < 0.6 * batches_to_reach(ellipsoids, 40, 1e-8, None)
+    assert batches_to_reach(valleys, 40, 1e-8, 64) < 0.6 * batches_to_reach(valleys, 40, 1e-8, None)
 
 
 @pytest.mark.parametrize("rounds", [6, 15])

@@ -46,7 +46,7 @@ def test_every_golden_point(suite, data, relative, absolute, official):
 @pytest.mark.parametrize("name", [member for suite in NAMES for member in members(suite)])
 def test_incremental_values_equal_full_ones_and_terms_declare_their_variables(name):
     problem = ccray.problems.get(
-        name, {"dispatch": 240, "bearing": 100, "autoencoder": 128, "truss": 34}.get(name, 129)
+        name, {"dispatch": 240, "bearing": 100, "autoencoder": 128, "truss": 34, "windfarm": 32}.get(name, 129)
     )
     definition_of(problem).terms.check_declared_variables(definition_of(problem).space)
     result = solve(problem, method="decc-rag", subsolver="mos", max_evals=600)

@@ -299,7 +299,7 @@ def test_memory_is_near_linear_in_a_fully_coupled_problem(method):
     coupled = numba.njit(lambda x: (x - 0.3).sum() ** 2 + (x - 0.3) @ (x - 0.3))
     solve(coupled, box(600), method=method)
     tracemalloc.start()
-    result = solve(coupled, box(20_000), method=method, max_evals=3e5 if method == "auto" else 3000)
+    result = solve(coupled, box(20_000), method=method, max_evals=5e4 if method == "auto" else 3000)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 200e6 and result.history.nbytes < 1e6
@@ -349,7 +349,7 @@ def test_scipy_can_call_ccray_with_either_callback():
         optimize.rosen, np.zeros(4), callback=lambda intermediate_result: results.append(intermediate_result), **options
     )
     assert old.fun == new.fun == results[-1].fun < 1e-6 and (points[-1] == old.x).all()
-    with pytest.raises(ccray.InputError, match="Did you mean 'max_evals'"):
+    with pytest.warns(optimize.OptimizeWarning, match="Did you mean 'max_evals'"):
         optimize.minimize(optimize.rosen, np.zeros(2), **options | {"options": {"max_eval": 5}})
 
 

@@ -124,6 +124,8 @@ class ByContribution(Schedule):
             yield 0
             return
         urgency, room = self._ledger.urgency(able, self._aim(able)), self._method.width - 1
+        if not (urgency.any() or self.state.flights):  # the urgent ones cannot work from this context
+            urgency = able / (self._ledger.spent + 1)
         urgent = urgency >= urgency.max() / _TUNING.within
         eligible = np.flatnonzero((urgent | (room > 0)) & (urgency > 0))
         slots = max(_TUNING.slots, len(self.state.groups) // _TUNING.groups_per_slot, room // _WIDTH.least)
@@ -174,6 +176,8 @@ class ByContribution(Schedule):
         unforeseen = sum(max(o.spent, 1) - turn.allowance for turn, o in zip(flight.turns, outcomes, strict=True))
         ledger.credit += flight.charge * unforeseen
         ledger.round += 1
+        if not context.accuracy.repeats:  # what cannot run under noise promises nothing
+            ledger.promise[~super()._able(context, 0)] = 0
         error = least_gain(context, merit)
         # Gains that cancel one another in the merge were not real.
         claimed, real = sum(map(gain, outcomes)), before - merit
