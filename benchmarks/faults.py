@@ -1,4 +1,4 @@
-"""Random faults in runs on a real Ray cluster of several nodes, all on this machine.
+"""Random faults in runs on a real Ray cluster of several nodes, all on this machine. It needs 10 GB of memory.
 
 Every run must end with the bits of an undisturbed one, and no process may outlive it. A fault comes only once the run
 has gone on after the last, since work that loses its worker four times in a row ends a run by design.
@@ -26,7 +26,7 @@ KINDS = ("actor", "node", "memory", "driver")
 # The method, variables, evaluations, and seconds for each. Turns of quick models run whole; slow ones are spread.
 CASES = [("auto", 24, 5000, 0.004), ("decc-rag", 48, 24_000, 0.0007), ("echt-de", 10, 8000, 0.002)]
 FAULTS_PER_RUN, WORKERS = 10, 2
-HEADROOM = 3e9  # bytes, beyond those in use at the start, at which Ray's memory monitor kills
+HEADROOM = 4e9  # bytes, beyond those in use at the start, at which Ray's memory monitor kills
 PATIENCE = 180  # seconds without an evaluation, after which a run is taken to hang
 
 
@@ -41,7 +41,7 @@ def solve(case: int, seed: int, folder: Path | None = None) -> optimize.Optimize
             with contextlib.suppress(FileNotFoundError):
                 (folder / "hog").unlink()
                 (folder / "hogging").write_text(str(os.getpid()))
-                _held = np.ones(int(1.3 * HEADROOM / 8))
+                _held = [np.ones(10**7) for _ in range(int(2 * HEADROOM / 8e7))]
                 time.sleep(2 * PATIENCE)
             time.sleep(delay)
         return sum(optimize.rosen(block) + np.sin(9 * block).sum() for block in x.reshape(2, -1))
@@ -132,7 +132,7 @@ def start_cluster(home: Path):
     from ray.cluster_utils import Cluster
 
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    settings = {"memory_usage_threshold": min(0.95, (get_used_memory() + 1e9 + HEADROOM) / memory)}
+    settings = {"memory_usage_threshold": min(0.95, (get_used_memory() + HEADROOM) / memory)}
     settings |= {"health_check_period_ms": 500, "health_check_initial_delay_ms": 500}
     cluster = Cluster()
     head = {"num_cpus": 0, "include_dashboard": False, "_system_config": settings}

@@ -30,6 +30,7 @@ PartitionName=all Nodes=ALL Default=YES State=UP
 
 def main(folder):
     (folder / "slurm.conf").write_text(SETTINGS.format(folder=folder, addresses=ADDRESSES))
+    (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # unused, but the hosts have none to detect
     (folder / "model.py").write_text(MODEL.format(folder=str(folder)))
     (folder / "physics.py").write_text(PHYSICS)
 
@@ -50,4 +51,7 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    try:
+        main(Path(sys.argv[1]))
+    finally:
+        subprocess.run("tail -n 20 *.log slurm-*.out", shell=True, cwd=sys.argv[1])

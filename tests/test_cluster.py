@@ -64,6 +64,7 @@ def test_a_slurm_job_goes_on_after_its_time_limit(folder):
     assert_same_run(alone(), ccray.load(folder / "run"))
 
 
+@pytest.mark.skipif(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") < 10e9, reason="it needs 10 GB of memory")
 def test_a_few_faults_of_every_kind_change_no_bit():
     command = [sys.executable, ROOT / "benchmarks/faults.py", "--faults", "4"]
     printed = subprocess.run(command, check=True, timeout=500, stdout=subprocess.PIPE, text=True).stdout
