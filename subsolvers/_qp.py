@@ -98,6 +98,7 @@ def _by_piqp(hessian: Any, gradient: Array, region: Region, *, sparse_only: bool
         return None
     low, high = (np.where(np.isfinite(limit), np.clip(limit, -_FAR, _FAR), limit) for limit in (low, high))
     equal, dim = high - low < _NARROW, gradient.size
+    ranged = ~equal & ((low > -np.inf) | (high < np.inf))  # PIQP prints a warning for a row with no limit
     if not sparse_only and dim <= _DENSE_VARIABLES and low.size * dim <= _DENSE_NUMBERS:
         solver, form = piqp.DenseSolver(), _dense
     else:
@@ -106,14 +107,14 @@ def _by_piqp(hessian: Any, gradient: Array, region: Region, *, sparse_only: bool
     settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = _ACCURACY
     settings.max_iter = _ITERATIONS
     equalities = (form(slopes[equal]), (low[equal] + high[equal]) / 2) if equal.any() else (None, None)
-    others = (None,) * 3 if equal.all() else (form(slopes[~equal]), low[~equal], high[~equal])
+    others = (form(slopes[ranged]), low[ranged], high[ranged]) if ranged.any() else (None,) * 3
     solver.setup(form(hessian), gradient, *equalities, *others, lower, upper)
     status, result = solver.solve(), solver.result
     usable = status == piqp.PIQP_MAX_ITER_REACHED and max(result.info.primal_res, result.info.dual_res) < _USABLE
     if not (status == piqp.PIQP_SOLVED or usable) or not np.isfinite(result.x).all():
         return None
     multipliers = np.zeros(low.size)
-    multipliers[equal], multipliers[~equal] = result.y, result.z_u - result.z_l
+    multipliers[equal], multipliers[ranged] = result.y, result.z_u - result.z_l
     return Answer(np.array(result.x), multipliers)
 
 

@@ -7,6 +7,7 @@ import pytest
 from helpers import box, solve, sphere
 
 import ccray
+from ccray._storage import checkpoint
 
 SHIFT = np.random.default_rng(0).uniform(-0.5, 0.5, 100)
 
@@ -60,3 +61,14 @@ def test_the_wind_farms_published_layout_and_a_better_one():
     assert problem(layout) == pytest.approx(-366_941.6, abs=0.1) and problem.constraints(layout)[0].max() < 1e-9
     result = solve(problem, max_evals=40_000, target=-405_000)
     assert result.status == 1 and result.maxcv == 0
+
+
+def test_hopping_does_not_starve_the_restarts_of_cma_es(tmp_path):
+    def ripples(x):
+        z = np.cumsum(x - 0.3)
+        return float((z * z - np.cos(20 * z)).sum())
+
+    solve(ripples, box(10), max_evals=30_000, output=tmp_path)
+    schedule = checkpoint.read(tmp_path / "checkpoint.npz")[1].state.schedule
+    spent = dict(zip((population.offer for population in schedule.populations), schedule.ledger.spent, strict=True))
+    assert min(spent["hopping"], spent["explorer"]) > 1500

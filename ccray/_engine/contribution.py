@@ -194,10 +194,11 @@ class ByContribution(Schedule):
             if ledger.explorer[k]:
                 ledger.promise[k] = report.promise if report.promise > error else 0
                 ledger.proven[k] = report.multimodal
-                if report.winning:  # it then draws level with the other explorers
-                    ledger.promise[k] = ledger.promise.max()
+                known = ledger.promise[np.isfinite(ledger.promise)].max(initial=0)  # the untried promise everything
+                if report.winning:  # it then draws level with the other explorers, and goes before an untried scout
+                    ledger.promise[k] = known if offer.hops and not ledger.scouting else ledger.promise.max()
                 elif offer.hops and not ledger.scouting:
-                    ledger.promise[k] = max(ledger.promise[k], _TUNING.hopping_floor * ledger.promise.max())
+                    ledger.promise[k] = max(ledger.promise[k], _TUNING.hopping_floor * known)
             elif not context.accuracy.repeats:  # when no gain shows, it shares the budget with the explorers
                 ledger.promise[k] = max(ledger.promise.max(), error) if report.averaging else 0
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
