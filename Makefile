@@ -9,7 +9,7 @@ demo: setup
 	$(BIN)/ccray run cec2010:f14 --max-evals 3e6 --workers 2 --seed 1 --progress --output runs/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: lint $(WHEELS)/.done
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # mypy reads the installed tree, in which `subsolvers` and `problems` lie inside `ccray`.
 lint: $(VENV)/.dev

@@ -24,3 +24,9 @@ def ray_running():
     """One real Ray for a module, which ccray then finds as the caller's own."""
     with ray_session(None):
         yield
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that parallel processes finish together."""
+    longest = ["test_ray.py", "test_cluster.py"]
+    items.sort(key=lambda item: item.path.name not in longest)

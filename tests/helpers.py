@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import ccray
 
@@ -117,3 +118,8 @@ class Journeys:
 
     def __reduce__(self):
         return Journeys, (self.count + 1,)
+
+
+def slow_case(*values):
+    """A case that only `pytest -m slow` runs, since it adds less than it costs."""
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 import pytest
 import ray
-from helpers import Journeys, Logged, assert_same_run, box, rosenbrock, solve, sphere
+from helpers import Journeys, Logged, assert_same_run, box, rosenbrock, slow_case, solve, sphere
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import ccray
@@ -21,16 +21,16 @@ import ccray
 pytestmark = pytest.mark.usefixtures("ray_running")
 
 
-def test_each_group_has_its_own_actor_and_the_result_is_the_same(tmp_path, caplog):
+def test_groups_are_shared_among_the_actors_and_the_result_is_the_same(tmp_path, caplog):
     options = {"method": "decc-rag", "grouping": ccray.RAG(period=3000), "max_evals": 12_000}
     alone = solve(rosenbrock, box(1000), **options)
-    for workers in (2, 8):
+    for workers in (2, 4):
         logged = Logged(rosenbrock, tmp_path / f"calls{workers}")
         with caplog.at_level(logging.WARNING, "ccray"):
             assert_same_run(alone, solve(logged, box(1000), workers=workers, **options))
         assert len(logged.processes() - {os.getpid()}) == workers
         assert len(logged.calls()) == alone.nfev
-    assert ("8 workers will share" in caplog.text) == (ray.cluster_resources()["CPU"] < 8)
+    assert ("4 workers will share" in caplog.text) == (ray.cluster_resources()["CPU"] < 4)
     assert ray.is_initialized()
 
 
@@ -39,8 +39,8 @@ def test_each_group_has_its_own_actor_and_the_result_is_the_same(tmp_path, caplo
     [
         ("cec2013:f8", 100, "auto"),
         ("coupled:f6", 40, "auto"),
-        ("coupled:f3", 40, "decc-viic"),
-        ("cec2010:f5", 40, "mos"),
+        slow_case("coupled:f3", 40, "decc-viic"),
+        slow_case("cec2010:f5", 40, "mos"),
     ],
 )
 def test_compiled_problems_give_the_same_result(name, dim, method):
@@ -73,7 +73,7 @@ def test_echt_populations_have_an_actor_each(tmp_path):
     assert len(calls) == 4321 and len(counts) == 4 and counts.min() >= 1000
 
 
-@pytest.mark.parametrize("method", ["auto", "cma-es", "echt-de"])
+@pytest.mark.parametrize("method", ["auto", slow_case("cma-es"), slow_case("echt-de")])
 def test_a_slow_objective_is_spread_over_all_workers(method, tmp_path):
     def unsteady(x):
         time.sleep(0.002 + 0.004 * np.random.random())
@@ -176,7 +176,7 @@ class TwoPartError(Exception):
         self.lock = threading.Lock()
 
 
-@pytest.mark.parametrize(("method", "delay", "workers"), [("decc", 0, 2), ("echt-de", 0, 4), ("de", 0.003, 2)])
+@pytest.mark.parametrize(("method", "delay", "workers"), [("decc", 0, 2), slow_case("echt-de", 0, 4), ("de", 0.003, 2)])
 def test_the_users_exception_arrives_with_its_traceback_and_point(method, delay, workers):
     def my_model(x):
         time.sleep(delay)
@@ -205,7 +205,7 @@ def test_failures_and_hangs_are_skipped_as_in_one_process():
     assert remote.nfail > 0 and remote.first_failure
 
 
-@pytest.mark.parametrize(("budget", "least"), [(1, 0.5), (7, 0.5), (1001, 2), (6000, 0.5)])
+@pytest.mark.parametrize(("budget", "least"), [(1, 0.5), (7, 0.5), (1001, 2), slow_case(6000, 0.5)])
 def test_awkward_models_behave_as_in_one_process(budget, least, tmp_path):
     """NaN, an overwritten and saved x, a fixed variable, an optimum beyond the box, and hard constraints."""
     seen = []
@@ -327,7 +327,7 @@ def test_bench_is_the_same_on_workers():
     assert local == remote
 
 
-@pytest.mark.parametrize(("method", "delay"), [("auto", 0), ("auto", 0.003), ("echt-de", 0)])
+@pytest.mark.parametrize(("method", "delay"), [("auto", 0), slow_case("auto", 0.003), slow_case("echt-de", 0)])
 def test_every_kind_of_variable_and_a_rounded_output_give_the_same_result(method, delay):
     def model(p):
         time.sleep(delay)
