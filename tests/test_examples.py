@@ -41,12 +41,13 @@ def test_cluster_job(tmp_path):
 def test_the_readmes_example(tmp_path):
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     success, value = python("-c", code, cwd=tmp_path).split()[:2]
+    model = {}
+    exec(code.partition("variables =")[0], model)
     best = optimize.minimize(
-        optimize.rosen,
-        np.r_[np.ones(88), np.zeros(12)],
-        jac=optimize.rosen_der,
-        method="SLSQP",
-        constraints=optimize.LinearConstraint(np.ones(100), -np.inf, 90),
-        options={"maxiter": 1000},
+        lambda x: x[:50] @ x[50:],  # the mass, unrounded and in units of 785 kg
+        np.repeat([0.04, 0.6], 50),
+        bounds=[(0.01, 0.1)] * 50 + [(0.05, 1)] * 50,
+        constraints={"type": "ineq", "fun": lambda x: -model["beam"]({"width": x[:50], "height": x[50:]})[1]},
+        options={"maxiter": 500, "ftol": 1e-10},
     )
-    assert best.success and success == "True" and float(value) == pytest.approx(best.fun, rel=1e-3)
+    assert best.success and success == "True" and float(value) == pytest.approx(785 * best.fun, rel=1e-4)
