@@ -26,6 +26,8 @@ SCRIPT = """
 import ccray
 from model import model
 
+# A fake node shares this disk, and unpacks the folder again over the driver's. Numba cannot compile in a removed one.
+ccray.minimize(lambda x: x @ x, [(-1, 1)] * 8, method="de", max_evals=3000, seed=1, workers=1)
 options = dict(method="de", max_evals=3000, seed=1, workers=2, resources_per_worker={{"GPU": 1}})
 ccray.minimize(model, [(-1, 1)] * 8, output={folder!r} + "/run", **options)
 """
