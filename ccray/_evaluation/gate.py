@@ -1,43 +1,34 @@
 """The Python half of the gate, and the one function that takes a turn."""
 
 import contextlib
-import ctypes
-import math
-import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from ccray._evaluation import kernel, markers, memo
-from ccray._evaluation.calls import ALLOWANCE, DATA, ENTRY, LIMIT, RECALLED, SPENT, Box, still_open
-from ccray._evaluation.interpreted import Failures, Halted, Source, differentiate
+from ccray._evaluation.callbacks import Callbacks
+from ccray._evaluation.calls import ALLOWANCE, LIMIT, RECALLED, SPENT, Box, still_open
+from ccray._evaluation.interpreted import Halted, Source
 from ccray._evaluation.job import Report
-from ccray._evaluation.journal import Journal, packed, unpacked
-from ccray._evaluation.kernel import BEST, FAILED, LEADER, POLL
-from ccray._evaluation.layout import Layout
+from ccray._evaluation.journal import packed, unpacked
+from ccray._evaluation.kernel import BEST, LEADER
 from ccray._evaluation.proposals import checked_outputs, checked_points, checked_probes
 from ccray._evaluation.ranking import FLOOR, WORST, Key, merit_key, result_key
 from ccray._evaluation.turn import Context, Found, Outcome, Piece, StepScale, Turn
 from ccray._evaluation.watch import Watch
 from ccray._model.constraints import Rows
 from ccray._model.definition import Definition
-from ccray._model.errors import InputError
-from ccray._model.gradients import Derivatives, scaled
-from ccray._model.inputs import as_number
+from ccray._model.gradients import scaled
 from ccray._model.state import copied
 from ccray._model.terms import read_only
 from ccray._numerics import jit
-from ccray._numerics.native import Pinned, fields_view
 from ccray._numerics.types import Array
 
-_POLL_SECONDS = 0.05  # how soon a stop is noticed
-_LONGEST_POLL = 20_000  # evaluations, in case they suddenly slow down
 _NO_INTEGERS, _NO_REALS, _NO_TABLE = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
-_WORD = ctypes.c_int64
 
 
-class Gate:
+class Gate(Callbacks):
     """Evaluates points for one turn at a time. See `subsolvers.Gate` for what a subsolver may use."""
 
     def __init__(
@@ -50,27 +41,13 @@ class Gate:
         source: Source | None = None,
         parallelism: int = 1,
     ) -> None:
-        self.rows, self.dim, self.free = rows, problem.dim, problem.space.free().size
-        self._problem, self._watch, self._skip_errors = problem, watch, skip_errors
-        self._layout = Layout(problem, rows, source, parallelism)
-        self._memory = memory = self._layout.allocate()
-        self._pinned = Pinned(memory, cache=True)
-        self._status = fields_view(memory.status)
-        self._callback = ctypes.CFUNCTYPE(_WORD, _WORD)(self._serve)
-        self._status.callback = _address(self._callback)
-        if self._status.terms and not self._layout.term:
-            self._term_callback = ctypes.CFUNCTYPE(*[_WORD] * 5)(self._serve_term)
-            self._status.term_adapter = _address(self._term_callback)
-        self._shared_x = read_only(memory.x)
+        super().__init__(problem, rows, skip_errors, watch, source, parallelism)
+        self.dim, self.free = problem.dim, problem.space.free().size
         self._context_x: Array | None = None
         self._no_context = Context(problem.space.lower.copy(), np.full(1 + rows.count, np.nan), rows.sizes)
-        self._poll_every, self._polled, self._pulsed = 1, time.monotonic(), 0.0
-        self.handle = memory.handle
-        self.handle[[ENTRY, DATA]] = kernel.entry_point().address, self._pinned.address
         self.sparsity = problem.sparsity
         self._has_jac = np.append(bool(problem.jac), rows.has_jac)
         self.gradient_comes_with_value = problem.jac is True
-        self._ready: Array | None = None  # the outputs of the next point, which came with its gradient
 
     def take(self, turn: Turn, context: Context, journal: list[Array] | None = None) -> Outcome:
         """A pure function of its first two arguments. `journal` receives outputs as they are computed."""
@@ -198,13 +175,6 @@ class Gate:
         memory.kept[LEADER], memory.kept[BEST] = self.outputs, np.nan
         self._open(turn.allowance, turn.limit, turn.replay, journal)
 
-    def _open(self, allowance: int, limit: int, replay: Array | None, journal: list[Array]) -> None:
-        self.handle[SPENT:] = 0, allowance, limit, 0
-        self._status.explain = True
-        self._failures, self._halted = Failures(self._skip_errors), False
-        self._error: BaseException | None = None
-        self._journal, self._njev = Journal(journal, replay, 1 + self.rows.count), 0
-
     @property
     def open(self) -> bool:
         return bool(still_open(self.handle))
@@ -212,10 +182,6 @@ class Gate:
     @property
     def box(self) -> Box:
         return Box(self.lower, self.upper, self.scale, self.grain)
-
-    @property
-    def spent(self) -> int:
-        return int(self.handle[SPENT])
 
     @property
     def left(self) -> int:
@@ -325,125 +291,9 @@ class Gate:
             outputs = np.full(self.outputs.size, np.nan)
         return np.append([] if outputs is None else outputs, packed(matrix))
 
-    def _differentiate(self, point: Array) -> Derivatives:
-        self._check_watch(time.monotonic())
-        try:
-            self._watch.in_user_code = True
-            if self._halted:
-                raise Halted
-            if source := self._layout.source:
-                return source.differentiate(point, self._failures)
-            return differentiate(self._problem, point, self.rows.sizes, self._failures)
-        except BaseException as error:
-            self._watch.in_user_code = False
-            self._halt(error)
-            raise Halted from None
-        finally:
-            self._watch.in_user_code = False
-
     def _enter(self, points: Array, coordinates: Array, positions: Array, count: int, raw: Array) -> Array:
         merits = np.empty(count)
         kernel.enter(self.handle, points, coordinates, positions, merits, raw)
         if self._halted:
             raise Halted
         return merits
-
-    def _halt(self, error: BaseException | None = None) -> None:
-        self._halted = True
-        self.handle[LIMIT] = self.handle[SPENT]
-        if isinstance(error, KeyboardInterrupt):
-            self._watch.stopped = True
-        elif self._error is None and not isinstance(error, Halted):
-            self._error = error
-
-    def _serve(self, request: int) -> int:
-        """Called by the kernel. No exception can cross compiled code, so each one halts the turn instead."""
-        try:
-            if request == POLL:
-                self._poll()
-            elif request == FAILED:
-                self._explain_failure()
-            else:
-                return self._serve_staged(request)
-        except BaseException as error:
-            self._halt(error)
-            return 0
-        return not self._halted
-
-    def _poll(self) -> None:
-        now = time.monotonic()
-        scaled = self._poll_every * _POLL_SECONDS / max(now - self._polled, 1e-9)
-        self._poll_every = self._status.poll_in = math.ceil(min(scaled, 2 * self._poll_every, _LONGEST_POLL))
-        self._polled = now
-        self._check_watch(now)
-
-    def _check_watch(self, now: float) -> None:
-        if now - self._pulsed >= _POLL_SECONDS:
-            self._pulsed = now
-            self._watch.pulse()
-        if self._watch.due():
-            self._halt()
-
-    def _explain_failure(self) -> None:
-        """Compiled code reports only that it raised, so Python repeats the call to get the exception."""
-        if self._halted or self._failures.first:
-            return
-        try:
-            self._problem.blocks(self._shared_x[None])
-            raise InputError(f"{self._problem.name} or a constraint changed the number of values it returns.")
-        except Exception as error:
-            self._failures.handle(error, self._shared_x)
-        self._status.explain = False
-
-    def _serve_term(self, k: int, _x: int, _data: int, _out: int) -> int:
-        tree = self._memory.tree
-        try:
-            self._watch.in_user_code = True
-            try:
-                value = self._problem.fun(k, self._shared_x, *self._layout.term_args)
-                tree[tree.size // 2 + k] = value if isinstance(value, float) else as_number(f"term {k}", value)
-                return 0
-            except Exception as error:
-                self._failures.handle(error, self._shared_x)
-            finally:
-                self._watch.in_user_code = False
-        except BaseException as error:
-            self._halt(error)
-        return 1
-
-    def _serve_staged(self, count: int) -> int:
-        outputs = self._memory.outputs[:count]
-        known = self._journal.replayed(self.spent, count) if self._ready is None else self._ready[None]
-        outputs[: len(known)], replayed, self._ready = known, len(known), None
-        filled, watch, clock = 0, self._watch, time.monotonic
-        next_check = min(self._pulsed + _POLL_SECONDS, watch.deadline)
-        try:
-            for filled in self._fill(replayed, count):
-                if watch.stopped or clock() >= next_check:
-                    watch.in_user_code = False
-                    self._journal.write(self.spent, outputs[: replayed + filled])
-                    self._check_watch(clock())
-                    if self._halted:
-                        break
-                    next_check = min(self._pulsed + _POLL_SECONDS, watch.deadline)
-                    watch.in_user_code = True
-            watch.in_user_code = False
-        except BaseException as error:
-            watch.in_user_code = False
-            self._halt(error)
-        self._journal.write(self.spent, outputs[: replayed + filled])
-        return replayed + filled
-
-    def _fill(self, first: int, count: int) -> Iterator[int]:
-        assert self._layout.source
-        if self._watch.due():
-            self._halt()
-        if self._halted or first == count:
-            return iter(())
-        self._watch.in_user_code = True
-        memory = self._memory
-        return self._layout.source.fill(memory.staging[first:count], memory.outputs[first:count], self._failures)
-
-
-def _address(callback: Any) -> int:
-    return ctypes.cast(callback, ctypes.c_void_p).value or 0
