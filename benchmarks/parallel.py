@@ -33,7 +33,7 @@ def model(name: str, data: Path | None) -> tuple[Callable[[np.ndarray], float], 
         problem = ccray.problems.get(name, data=data if name.startswith("cec2013") else None)
     linear = [LinearConstraint(c.matrix, c.low, c.high) for c in definition_of(problem).constraints]
     bounds = np.column_stack([problem.lower, problem.upper])
-    return problem.__call__ if linear else quick_objective(problem), {"bounds": bounds, "constraints": linear}
+    return quick_objective(problem), {"bounds": bounds, "constraints": linear}
 
 
 def serial(name: str, data: Path | None, seed: int) -> tuple[float, int]:

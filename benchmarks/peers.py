@@ -4,6 +4,7 @@ Each takes (objective, lower, upper, seed) and runs until the objective raises `
 """
 
 import contextlib
+import dataclasses
 import time
 from collections.abc import Callable
 
@@ -40,7 +41,8 @@ def _through(handle: np.ndarray, x: np.ndarray, merits: np.ndarray) -> float:
 
 def quick_objective(problem: ccray.Problem) -> Objective:
     """A built-in problem through ccray's compiled gate, so that peers too reuse the terms that did not move."""
-    gate = LocalBackend(Setup(definition_of(problem)), Watch()).prepare([])
+    objective_only = dataclasses.replace(definition_of(problem), constraints=())
+    gate = LocalBackend(Setup(objective_only), Watch()).prepare([])
     gate.take(
         Turn(_Nothing(), None, np.arange(problem.dim), 2**62, 2**62), Context(problem.lower, np.full(1, np.nan), [])
     )
