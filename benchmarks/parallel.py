@@ -80,11 +80,13 @@ def draw(speed_ups: dict[int, list[float]], path: Path) -> None:
     figure, workers = Figure(figsize=(5.5, 3.6), layout="constrained"), sorted(speed_ups)
     axes = figure.subplots()
     axes.plot(workers, workers, ":", color="gray", label="as many times as workers")
-    axes.plot(workers, np.array([speed_ups[count] for count in workers]), color="C0", alpha=0.2, linewidth=0.8)
+    each = np.array([speed_ups[count] for count in workers])
+    axes.plot(workers, np.where(each > 0, each, np.nan), color="C0", alpha=0.2, linewidth=0.8)
     axes.loglog(workers, [np.median(speed_ups[count]) for count in workers], "o-", color="C0", label="median problem")
     axes.set(
         xlabel="workers", ylabel="times sooner (simulated clock)", xticks=workers, xticklabels=workers, ylim=(1, None)
     )
+    axes.set_xticks([], minor=True)
     axes.legend()
     figure.savefig(path, dpi=110)
 

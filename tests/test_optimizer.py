@@ -16,6 +16,9 @@ from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint
 
 import ccray
+from ccray._evaluation.layout import Layout
+from ccray._evaluation.setup import Setup
+from ccray._model.problem import definition_of
 
 
 def blocks(x):
@@ -173,6 +176,13 @@ def test_a_wide_search_needs_far_fewer_batches():
         return sum(map(rosenbrock, x.reshape(4, -1)))
 
     assert batches_to_reach(valleys, 40, 1e-8, 64) < 0.6 * batches_to_reach(valleys, 40, 1e-8, None)
+
+
+def test_a_turn_among_many_holds_points_only_for_its_share_of_the_workers():
+    problem = definition_of(ccray.Problem(sphere, box(10_000)))
+    layout = Layout(problem, Setup(problem).rows([]), source=object(), parallelism=1024)
+    alone, among_many = layout.staged_rows(1024), layout.staged_rows(8)
+    assert alone >= 1024 and 8 <= among_many <= alone / 10
 
 
 @pytest.mark.parametrize("rounds", [6, 15])

@@ -167,6 +167,7 @@ class Gate(Callbacks):
             memory.limits[FLOOR:] = context.lagrangian
         status.augmented, status.target = context.lagrangian is not None, turn.target
         status.nans, status.traced, status.batches, status.depth = 0, 0, 0, turn.depth
+        status.staged = self._layout.staged_rows(turn.width)
         status.marker, status.peak, status.peaks = context.marker, 0.0, 0
         status.huge, status.ceiling = markers.thresholds(self.outputs, context.marker)
         self._start = merit_key(self.outputs, memory.limits, status.augmented)

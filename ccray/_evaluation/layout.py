@@ -77,7 +77,7 @@ class Layout:
         matrix = rows.matrix if rows.matrix is not None and self._compiles else nothing
         readers = sparse.vstack([terms, matrix], format="csc")
         units = readers.shape[0]
-        staged, space = self._staged_rows(dim + width), problem.space
+        staged, space = self.staged_rows(), problem.space
         anywhere = space.decode(space.lower, [])
         # The run's memo, and room for a turn's own points.
         remembered = 2 * memo.capacity(space.count(), width) + 1 if space.integer.any() else 0
@@ -125,12 +125,15 @@ class Layout:
             trace=np.zeros((_TRACED, 3)),
         )
 
-    def _staged_rows(self, numbers_per_row: int) -> int:
+    def staged_rows(self, turn_width: int = 1) -> int:
+        """How many points go to the source at once. A wide turn stages only for its share of the workers, or memory
+        would grow with the turns in flight times the workers."""
         if self.source is None:
             return 0
-        fitting = (_CACHED_NUMBERS if self.local else _SHIPPED_NUMBERS) // numbers_per_row
+        workers = self._parallelism if turn_width == 1 else min(turn_width, self._parallelism)
+        fitting = (_CACHED_NUMBERS if self.local else _SHIPPED_NUMBERS) // (self._problem.dim + 1 + self._rows.count)
         step = BATCH_ROWS if self._problem.batch else 1
-        return max(max(min(fitting, _MOST_STAGED), _STAGED_EACH * (self._parallelism - 1)) // step, 1) * step
+        return max(max(min(fitting, _MOST_STAGED), _STAGED_EACH * (workers - 1)) // step, 1) * step
 
 
 def _integers(values: Any) -> Array:
