@@ -24,6 +24,17 @@ def test_kinked_valleys_in_pairs():
     assert solve(pairs, box(20), max_evals=60_000, target=1e-6).status == 1
 
 
+def test_kinks_that_the_first_probes_miss_are_found_when_the_search_sticks():
+    def pairs(x):
+        distances = abs(x[2:] - SHIFT[2:42]).reshape(-1, 2).sum(axis=1)
+        return (x[0] - x[1]) ** 2 + np.maximum(distances, 0.05).sum()  # separable, except near the answer
+
+    assert len(ccray.decompose(pairs, [(-1, 1)] * 42, seed=1, workers=1).components) < 5
+    result = solve(pairs, [(-1, 1)] * 42, max_evals=60_000)
+    found = [group for group in result.groups if len(group) == 2 and group[0] // 2 == group[1] // 2]
+    assert len(found) > 15 and result.fun < 1 + 1e-6
+
+
 def test_ripples_do_not_trap_a_modest_budget():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 60)))[0]
 

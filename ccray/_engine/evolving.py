@@ -5,7 +5,7 @@ import numpy as np
 from ccray._engine import merge
 from ccray._engine.assessing import ask_for_assessment, note_context
 from ccray._engine.course import Course, Play, Taken
-from ccray._engine.learning import in_doubt
+from ccray._engine.learning import in_doubt, may_hide_links
 from ccray._engine.record import Turns
 from ccray._engine.schedule import Flight, gain, least_gain
 from ccray._engine.seeds import Stream, generator
@@ -56,8 +56,7 @@ def land(run: Course) -> Play[Turns]:
             undisturbed = improved in ([], [k]) and (not stale or (alone and move))
             population.seen = state.revision if undisturbed else -1
     schedule.learn(flight, outcomes, before, merit, generator(run.seed, Stream.REGROUPING, run.round))
-    if state.learned and schedule.doubts_groups(flight.slots):
-        state.learned = in_doubt(state.learned)
+    _doubt_groups(run, flight)
     spent = [outcome.spent for outcome in outcomes]
     note_context(run, sum(spent), gained=max(map(gain, outcomes)) > least_gain(context, merit))
     state.starved = sum(outcome.recalled for outcome in outcomes) > sum(spent) and not move
@@ -107,6 +106,16 @@ def take_solution(run: Course, indices: Array, solution: Solution) -> None:
     if same_integers and lagrangian.adopt(x, solution.outputs, solution.multipliers, state.record):
         run.move_context(indices, solution.part, solution.outputs)
         run.schedule.wake()
+
+
+def _doubt_groups(run: Course, flight: Flight) -> None:
+    state, record = run.state, run.state.record
+    if not state.learned:
+        return
+    can_tell = run.method.adaptive and record.feasible and run.accuracy.repeats and not state.learned.doubted
+    stuck = can_tell and may_hide_links(state.learned, record.nfev - state.last_gain[0])
+    if stuck or run.schedule.doubts_groups(flight.slots):
+        state.learned = in_doubt(state.learned)
 
 
 def _adapt_multipliers(run: Course, gained: float) -> None:

@@ -68,6 +68,14 @@ class StructureLearner:
         return learned._replace(structure=structure, looks=learned.looks + 1)
 
 
+def may_hide_links(learned: Learned, evals_without_gain: int) -> bool:
+    """Two variables that meet at a kink look separable unless a probe crosses it, and moving one at a time then sticks
+    on the kink, where a new look can see them. Only a model that has shown some interactions is suspected."""
+    structure = learned.structure
+    mixed = structure.learned and structure.separable.size > 1 and len(structure.components) > 0
+    return mixed and learned.doubts < _TUNING.doubts and evals_without_gain > _TUNING.stuck * learned.spent
+
+
 def in_doubt(learned: Learned) -> Learned:
     return learned._replace(doubts=learned.doubts + 1, doubted=learned.doubts < _TUNING.doubts)
 

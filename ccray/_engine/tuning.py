@@ -133,7 +133,8 @@ class LearningTuning(NamedTuple):
     looks: int = 3
     fall: float = 1e6  # by which the objective must have shrunk for a new look to see more
     inexact_fall: float = 1e3  # likewise, for a model with few digits
-    doubts: int = 2  # looks at all variables because they gained more together than in their groups
+    doubts: int = 2  # looks at all variables because they gained more together than in their groups, or are stuck
+    stuck: float = 10  # times what looking has cost: a wait for any gain, beside which one more look is cheap
     unchanged_fall: float = 100  # a look that saw nothing new, at values not this much smaller, is the last
 
 
