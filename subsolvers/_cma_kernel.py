@@ -198,7 +198,7 @@ def generations(
         for k in range(4):
             if k % 2 == 0:
                 fill_normal(run.stream, z[0])
-            _sample(run, box, steps, z[0], y[0], points[k], 1 - 2 * (k % 2))
+            _sample(run, box, steps, z[0], y[0], points[k], 1.0 - 2 * (k % 2))
         evaluate(handle, points, merits[:4])
         slope = abs(merits[0] - merits[1]) + abs(merits[2] - merits[3])
         curvature = merits[0] + merits[1] + merits[2] + merits[3] - 4 * s.incumbent

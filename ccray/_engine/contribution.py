@@ -14,6 +14,7 @@ from ccray._engine.tuning import TUNING
 from ccray._evaluation.ranking import Key
 from ccray._evaluation.turn import Context, Outcome
 from ccray._grouping.structure import Structure
+from ccray._model.accuracy import ROUNDING
 from ccray._model.space import Space
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Subsolver
@@ -187,6 +188,8 @@ class ByContribution(Schedule):
         for k, turn, outcome in zip(chosen, flight.turns, outcomes, strict=True):
             report, offer = outcome.report, _offer(self.populations[k])
             gained = gain(outcome) * kept * offer.weight_for(context.accuracy, wide=turn.width > 1)
+            if _moves_last_bits(context.x[turn.indices], outcome.leader.part):
+                gained = 0.0
             if offer.by_result and context.best:
                 gained = _gain_in_result(context.best.key, outcome.best.key)
             if turn.width > 1 and gained > error:  # each batch also costs the wait for its slowest point
@@ -245,6 +248,11 @@ class ByContribution(Schedule):
             for k in np.setdiff1d(np.flatnonzero(ledger.piece), chosen):
                 expected = _TUNING.activity_trust * activity[self.populations[k].indices].mean()
                 ledger.rate[k] = max(ledger.rate[k], expected)
+
+
+def _moves_last_bits(before: Array, after: Array) -> bool:
+    """Such gains are real, and can go on for ever without adding up to anything."""
+    return bool((abs(after - before) <= _TUNING.last_bits * ROUNDING * abs(before)).all())
 
 
 def _gain_in_result(before: Key, after: Key) -> float:

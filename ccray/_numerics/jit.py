@@ -17,7 +17,8 @@ try:
 except ImportError:  # every run then compiles
     FunctionCache = object
 
-_OPTIONS = {"error_model": "numpy", "nogil": True, "fastmath": False}  # unless stated, the first caller's is inherited
+# Unless it is stated, the first caller's `fastmath` is inherited.
+_OPTIONS = {"error_model": "numpy", "nogil": True, "fastmath": False, "no_cfunc_wrapper": True}
 _INLINED_FROM = ("_evaluation/*.py", "subsolvers/_*.py", "problems/_*.py")  # besides this folder
 _TESTED = "0.68.*"
 announce_compiling = True  # workers switch it off: the driver speaks for the run
@@ -133,7 +134,7 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 
 
 def _helper(function: Callable[..., Any], **options: Any) -> Any:
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS | options)(function)
+    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS | options)(function)
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -10,7 +10,9 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 from numba.np.arrayobj import populate_array
 
 from ccray._numerics.jit import inline, kernel
@@ -113,15 +115,47 @@ def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return value
 
 
+class _PinnedTuple(types.Type):
+    """The address of a pinned named tuple. Passing the tuple itself would take an argument for every word in it,
+    which is slow to compile."""
+
+    def __init__(self, kind: Any) -> None:
+        self.kind = kind
+        super().__init__(f"Pinned{kind.instance_class.__name__}")
+
+
+@register_model(_PinnedTuple)
+class _PinnedModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pinned: _PinnedTuple) -> None:
+        super().__init__(manager, pinned, manager.lookup(pinned.kind).get_value_type().as_pointer())
+
+
+@infer_getattr
+class _PinnedFields(AttributeTemplate):
+    key = _PinnedTuple
+
+    def generic_resolve(self, pinned: _PinnedTuple, name: str) -> Any:
+        return pinned.kind[pinned.kind.fields.index(name)]
+
+
+@lower_getattr_generic(_PinnedTuple)
+def _load_field(context: Any, builder: Any, pinned: _PinnedTuple, pointer: Any, name: str) -> Any:
+    place = pinned.kind.fields.index(name)
+    value = builder.load(cgutils.gep_inbounds(builder, pointer, 0, place))
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that loops need not read it again
+    return _borrowed(context, builder, pinned.kind[place], value)
+
+
 def loader(kind: Any) -> Any:
-    """A compiled `load(address)` for pinned values of one Numba type."""
+    """A compiled `load(address)` for pinned named tuples of one Numba type. Its result has their fields."""
+    pinned = _PinnedTuple(kind)
 
     @intrinsic
     def load(_: Any, address: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return load_pinned(context, builder, kind, values[0])
+            return builder.inttoptr(values[0], context.get_value_type(pinned))
 
-        return kind(types.int64), generate
+        return pinned(types.int64), generate
 
     return load
 
