@@ -125,6 +125,7 @@ class ByContribution(Schedule):
             yield 0
             return
         urgency, room = self._ledger.urgency(able, self._aim(able)), self._method.width - 1
+        urgency = self._away_from_flights(urgency)
         if not (urgency.any() or self.state.flights):  # the urgent ones cannot work from this context
             urgency = able / (self._ledger.spent + 1)
         urgent = urgency >= urgency.max() / _TUNING.within
@@ -138,6 +139,15 @@ class ByContribution(Schedule):
                 taken[indices] = True
                 slots, room = slots - 1, room - max(_WIDTH.least, urgent[k] * indices.size)
                 yield k
+
+    def _away_from_flights(self, urgency: Array) -> Array:
+        """Of two turns on the same variables only one can count, so idle variables come first."""
+        if not self.state.flights:
+            return urgency
+        out = np.zeros(self._dim, bool)
+        out[np.concatenate([turn.indices for flight in self.state.flights for turn in flight.turns])] = True
+        idle = np.where([out[population.indices].any() for population in self.populations], 0, urgency)
+        return idle if idle.any() else urgency
 
     def _aim(self, able: Array) -> Aim:
         """With two flights, one always serves the main aim."""
