@@ -100,7 +100,7 @@ def _descend(
     elif merit <= gate.leader()[1]:
         points = _paired(x, moves, rng)
         if mixed is not None and np.isfinite(merits).all():
-            points = np.vstack([_modelled(gate, x, moves, merits - merit, mixed), points[: len(points) // 4]])
+            points = np.vstack([_modelled(gate, x, moves, merits - merit, mixed), points[: 1 + len(points) // 4]])
     else:
         return x, merit
     values = gate.evaluate(points)

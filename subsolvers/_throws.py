@@ -62,6 +62,8 @@ def _elsewhere(gate: Any, rng: np.random.Generator, x: Array, variables: Array) 
 
 def _companions(gate: Any, x: Array, outputs: Array, thrown: Array, reached: Array) -> Array:
     others, nudges = np.flatnonzero(x == thrown), inward(gate, x, _NUDGE * gate.scale)
+    if not others.size:
+        return others
     before, after = (
         np.concatenate([gate.measure_probes(base, some, (x + nudges)[some])[:, 0] for some in batches(gate, others)])
         - value

@@ -53,6 +53,7 @@ def layouts():
         {"fun": lambda x: rng.normal(), "callback": stop_after(60)},
         {"fun": sphere, "callback": stop_after(60), **unusual},
         {"fun": sphere, "integrality": True},
+        {"integrality": [1, 0, 0, 0]},
         {"jac": optimize.rosen_der},
         {"parallelism": 16, "callback": stop_after(12)},
         {"bounds": box(40), "max_evals": 100},

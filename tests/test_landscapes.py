@@ -1,6 +1,7 @@
 """Kinks, plateaus, many valleys, and tiny budgets."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -83,3 +84,16 @@ def test_hopping_does_not_starve_the_restarts_of_cma_es(tmp_path):
     schedule = checkpoint.read(tmp_path / "checkpoint.npz")[1].state.schedule
     spent = dict(zip((population.offer for population in schedule.populations), schedule.ledger.spent, strict=True))
     assert min(spent["hopping"], spent["explorer"]) > 1500
+
+
+def test_hopping_in_one_variable_warns_of_nothing():
+    with warnings.catch_warnings(action="error"):
+        result = solve(lambda x: float(x[0] ** 2 - 10 * np.cos(3 * x[0])), [(-7, 20)], max_evals=8000)
+    assert result.fun == pytest.approx(-10)
+
+
+def test_gains_in_the_last_bits_do_not_hold_the_budget():
+    """Otherwise one group's coordinate search creeps on, one round after another, and nothing else gets a turn."""
+    history = solve(ccray.problems.get("cec2010:f14"), max_evals=3e6).history.to_pydict()
+    late = [evals for evals, fun in zip(history["group_evals"], history["fun"], strict=True) if fun < 1e-16]
+    assert sum(sum(evals) for evals in late if len(evals) > 1) > sum(map(sum, late)) / 2

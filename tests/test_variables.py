@@ -94,6 +94,26 @@ def test_integers_are_searched_and_not_asked_for_twice():
     assert solve(recorder.fun, box(30, 20), integrality=True, max_evals=30_000, target=0).x.tolist() == goal.tolist()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_integer_move_is_judged_after_the_reals_have_followed(seed):
+    rng = np.random.default_rng(seed)
+    goal, coupling = rng.integers(-8, 9, 24), rng.standard_normal((6, 24)) / 8
+
+    def valley(x):
+        return float(1e6 * np.square(x[24:] - coupling @ x[:24]).sum() + np.square(x[:24] - goal).sum())
+
+    result = solve(valley, box(30, 10), integrality=np.arange(30) < 24, max_evals=40_000, target=1e-6, seed=seed)
+    assert result.x[:24].tolist() == goal.tolist()
+
+
+def test_a_lone_integer_among_reals():
+    """It has no pairs of moves, and at a bound no Newton step."""
+    result = solve(
+        lambda x: rosenbrock(x[1:]) + x[0], box(4, 2), integrality=[True, False, False, False], max_evals=9000
+    )
+    assert result.fun == pytest.approx(-2)
+
+
 @pytest.mark.parametrize("method", PRESETS)
 @pytest.mark.parametrize("constraints", [(), NonlinearConstraint(np.sum, 3, 9)])
 def test_a_small_space_ends_the_run(method, constraints):

@@ -31,9 +31,9 @@ class Explorer(CMAES):
 def _has_valleys(gate: Gate, rng: np.random.Generator, length: float) -> bool:
     """Whether a line through the context turns more often than one valley, or a curved one, could make it."""
     places = np.linspace(-1, 1, _TUNING.scan_points)
-    merits = gate.evaluate(
-        gate.x + np.outer(places, length * gate.scale * ~gate.choice * rng.uniform(-1, 1, gate.x.size))
-    )
+    # Rounding makes a staircase of a line, so integers move only if there is nothing else.
+    moving = ~gate.choice if gate.grain.all() else gate.grain == 0
+    merits = gate.evaluate(gate.x + np.outer(places, length * gate.scale * moving * rng.uniform(-1, 1, gate.x.size)))
     merits = merits[np.isfinite(merits)]
     changes = np.diff(merits)
     clear = abs(changes) > [_TUNING.scan_margin * gate.error.at(merit) for merit in merits[1:]]

@@ -20,6 +20,7 @@ from ccray.subsolvers._gauss_newton import GaussNewton
 from ccray.subsolvers._given_lbfgs import GivenLBFGS
 from ccray.subsolvers._hopping import Hopping
 from ccray.subsolvers._integer_search import IntegerSearch
+from ccray.subsolvers._mixed_search import MixedSearch
 from ccray.subsolvers._newton import Newton
 from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._sparse_moves import SparseMoves
@@ -92,6 +93,7 @@ FIT = Offer("gauss-newton", _fixed(GaussNewton()), FirstTurn.ALWAYS, quasi_newto
 DESCENT = Offer("descent", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True, opens=True)
 WHOLE = Offer("whole", _fixed(LBFGS()), weight=_TUNING.whole_weight, quasi_newton=True, tests_groups=True)
 MOVES = Offer("moves", _fixed(IntegerSearch()), FirstTurn.ALWAYS)
+MIXED = Offer("mixed", _fixed(MixedSearch()), announces=True)
 EXCHANGES = Offer("exchanges", _fixed(Exchanges()), FirstTurn.ALWAYS, leads=True, by_result=True)
 COORDINATE = Offer("coordinate", _fixed(CoordinateSearch()), FirstTurn.IF_ALONE)
 REFINER = Offer("refiner", _fixed(CMAES(restarts=False)), weight=_TUNING.refiner_weight)
@@ -141,7 +143,8 @@ def offers_for(space: Space, structure: Structure, traits: Traits, budget: int) 
     free, constrained = space.free(), traits.constrained
     discrete = [(EXCHANGES, free)] if constrained else []
     discrete += [(MOVES, part) for part in ([free] if constrained else [*structure.partition(), free])]
-    for offer, variables in (*discrete, *offers(structure._replace(pairs=None), traits, budget)):
+    mixed = [(MIXED, part) for part in structure.components if not constrained and _is_mixed(space.integer[part])]
+    for offer, variables in (*discrete, *offers(structure._replace(pairs=None), traits, budget), *mixed):
         if offer.hops or offer in (CENTRING, SPARSE, WIDE):
             continue  # they take the reals to be all that there is
         assert offer.make
@@ -154,6 +157,11 @@ def offers_for(space: Space, structure: Structure, traits: Traits, budget: int) 
         # Where it only holds choices fixed between restarts, it needs other variables to search.
         if searched.any() and (offer.first_turn == FirstTurn.ALWAYS or (searched & ~choice).any()):
             yield offer, variables[searched]
+
+
+def _is_mixed(integer: Array) -> bool:
+    """With few enough reals for a dense Hessian."""
+    return bool(integer.any() and 0 < np.count_nonzero(~integer) <= LARGE)
 
 
 def offers(structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[Offer, Array]]:
