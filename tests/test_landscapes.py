@@ -97,3 +97,9 @@ def test_gains_in_the_last_bits_do_not_hold_the_budget():
     history = solve(ccray.problems.get("cec2010:f14"), max_evals=3e6).history.to_pydict()
     late = [evals for evals, fun in zip(history["group_evals"], history["fun"], strict=True) if fun < 1e-16]
     assert sum(sum(evals) for evals in late if len(evals) > 1) > sum(map(sum, late)) / 2
+
+
+def test_rugged_groups_on_a_short_budget_are_searched_together():
+    """Descents in each group stop at 758, in the valley of the start."""
+    problem = ccray.problems.get("cec2010:f15", 100)
+    assert np.median([solve(problem, max_evals=6000, seed=seed).fun for seed in range(5)]) < 500

@@ -124,7 +124,8 @@ def _opener_by_landscape(structure: Structure, ripple: float | None, dim: int, b
     if ripple is None or budget > _LANDSCAPE.modest * dim:
         return None
     if max((component.size for component in structure.components), default=0) < dim:
-        return None
+        too_short = budget < _LANDSCAPE.least_for_groups * dim and not structure.separable.size
+        return WIDE if too_short and ripple >= _LANDSCAPE.rugged else None
     if ripple >= _LANDSCAPE.rugged:
         return WIDE
     smooth = ripple <= _LANDSCAPE.smooth and budget <= _LANDSCAPE.smooth_budget * dim

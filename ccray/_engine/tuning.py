@@ -116,6 +116,7 @@ class LandscapeTuning(NamedTuple):
     # In evaluations a variable. On a larger budget, trying every offer costs little.
     modest: int = 1000
     smooth_budget: int = 300
+    least_for_groups: int = 70  # on less, rugged groups cannot each try their offers and finish a run of CMA-ES
     least_for_gradients: int = 6  # unless the model is smooth: on less, the one gradient is never repaid
     sparse_share: float = 0.2  # of a tiny budget, before the others are tried
     rugged_share: float = 0.75  # of the budget: the rest is for polishing
