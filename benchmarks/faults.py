@@ -163,11 +163,12 @@ def disturb(cluster, case: int, seed: int, kinds: list[str], folder: Path) -> li
             raise RuntimeError((folder / "log").read_text())
     finally:
         run.process.kill()
-    same = fingerprint(ccray.load(folder / "run")) == fingerprint(solve(case, seed))
+    result = ccray.load(folder / "run")
+    same = fingerprint(result) == fingerprint(solve(case, seed))
     left = survivors(set(run.callers()))
     print(f"{CASES[case][0]}, seed {seed}: {', '.join(done)}; same bits {same}, {len(left)} workers left", flush=True)
     if left or not same:
-        raise SystemExit(1)
+        raise SystemExit(f"After {result.nfev} evaluations: {result.message}\n{(folder / 'log').read_text()}")
     return done
 
 

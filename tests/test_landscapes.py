@@ -103,3 +103,19 @@ def test_rugged_groups_on_a_short_budget_are_searched_together():
     """Descents in each group stop at 758, in the valley of the start."""
     problem = ccray.problems.get("cec2010:f15", 100)
     assert np.median([solve(problem, max_evals=6000, seed=seed).fun for seed in range(5)]) < 500
+
+
+def test_separable_variables_are_found_on_a_small_budget():
+    problem = ccray.problems.get("cec2010:f7")
+    result = solve(problem, max_evals=16_000)
+    assert result.separable.size == 950
+    assert result.fun < 1e8  # as one group, 3e9
+
+
+def test_a_small_budget_is_not_spent_on_screening_coupled_variables():
+    history = solve(ccray.problems.get("cec2010:f19"), max_evals=16_000).history.to_pydict()
+    assert history["nfev"][history["phase"].index("grouping")] < 100
+
+
+def test_a_modest_budget_is_not_spent_on_testing_the_groups():
+    assert solve(ccray.problems.get("cec2010:f7"), max_evals=50_000).fun < 1e-8

@@ -52,6 +52,9 @@ class StructureLearner:
             if not (method.adaptive and method.searches and learned.looks < _TUNING.looks and sees_more):
                 return None
             variables, allowed = learned.structure.faint, allowed - learned.spent
+        elif method.adaptive:
+            each, share = _TUNING.screening
+            allowed = max(allowed, min(each * variables.size, int(share * budget)))
         evals = method.grouping.cost(variables.size, min(remaining, allowed))
         return Look(Learning(method.grouping), evals, variables) if evals else None
 

@@ -120,7 +120,7 @@ def opener(traits: Traits) -> Offer | None:
 def _opener_by_landscape(structure: Structure, ripple: float | None, dim: int, budget: int) -> Offer | None:
     """For a model that gives only its value, on a budget that is too small to try everything."""
     if budget < _TUNING.learning_evals * dim and dim >= _TUNING.sparse_variables:
-        return SPARSE
+        return None if structure.separable.size else SPARSE
     if ripple is None or budget > _LANDSCAPE.modest * dim:
         return None
     if max((component.size for component in structure.components), default=0) < dim:
@@ -192,13 +192,15 @@ def offers(structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[
     for offer in (GRADIENT, REFINER):
         yield from ((offer, group) for group in (*small, *structure.pieces))
     yield from ((COORDINATE, group) for group in small)
-    if structure.learned and not any(part.size == everything.size for part in (*wholes, *small)):
+    tests_groups = budget >= _TUNING.group_test_evals * dim
+    if tests_groups and structure.learned and not any(part.size == everything.size for part in (*wholes, *small)):
         yield WHOLE, everything
     if budget < _TUNING.learning_evals * everything.size:
         return
     yield from ((CHUNK, chunk) for chunk in chunks(uncut, LARGE // 2))
     # Also over everything, since a plateau, as in a maximum, passes the test for separability.
-    yield from ((DIAGONAL if whole.size > LARGE else REFINER, whole) for whole in (*wholes, everything))
+    spans = [*wholes, everything] if tests_groups else wholes
+    yield from ((DIAGONAL if whole.size > LARGE else REFINER, whole) for whole in spans)
     if not constrained and budget >= _TUNING.centring_evals * dim:
         yield CENTRING, everything
     coupled = any(part.size == dim for part in (*wholes, *small))

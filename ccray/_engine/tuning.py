@@ -57,6 +57,7 @@ class PortfolioTuning(NamedTuple):
     chunk_weight: float = 0.2  # a chunk of a dense group takes easy gains that the whole would get in passing
     whole_weight: float = 0.02  # over truly independent groups, L-BFGS gains as fast at first, but converges far later
     learning_evals: int = 30  # per variable; on less, CMA-ES over a large group cannot learn enough to pay
+    group_test_evals: int = 100  # likewise: on less, a search over all groups only unsettles what they have solved
     explorer_growth: int = 3  # of the first population and at each restart: few restarts fit in the budget
     run_generations: tuple[int, int] = (5, 200)  # per variable and in all: a first population must leave room for these
     scan_lengths: tuple[float, ...] = (0.2, 0.04)  # in step scales: valleys may be wide or narrow
@@ -132,6 +133,8 @@ class RepairTuning(NamedTuple):
 
 class LearningTuning(NamedTuple):
     share: float = 0.1  # of the budget, for all looks at the structure together
+    # On a small budget the first look may have more, to find the separable variables: per variable, and as a share.
+    screening: tuple[int, float] = (4, 0.15)
     looks: int = 3
     fall: float = 1e6  # by which the objective must have shrunk for a new look to see more
     inexact_fall: float = 1e3  # likewise, for a model with few digits

@@ -24,6 +24,8 @@ _INEXACT_FAINT = 10  # likewise, where the model has too few digits for any to b
 _VISIBLE = 3  # times the error: a variable with less effect of its own cannot show that it is separable
 _HIDDEN_SHARE = 0.2  # of the variables: more than have so little effect by chance
 _SAMPLE = 12  # variables that are screened first, to see whether the error leaves anything to learn
+_SCREENING_ONLY = 4  # evaluations a variable: on less, separable variables can be found, but not the groups
+_MANY_SEPARABLE = 0.25  # of that sample: finding fewer would not repay the screening
 _FURTHER_LOOKS = 2  # the first finds links that were weak by chance, and the second confirms that those were all
 _MOST_SEEDS = 32
 
@@ -53,6 +55,8 @@ class RDG(Grouping):
             inexact = differences.inexact
             if not differences.usable or (inexact and _is_hopeless(differences, rng)):
                 return self.split(gate.indices, rng)
+            if gate.left < _SCREENING_ONLY * everything.size and not _has_separable(differences, rng):
+                return self.split(gate.indices, rng)
             clarity, signal = differences.screen(everything)
         except OutOfEvaluations:  # reaching the target ends the turn
             return self.split(gate.indices, rng)
@@ -81,6 +85,12 @@ def _is_hopeless(differences: Differences, rng: np.random.Generator) -> bool:
     """Whether the error hides even the own effects of a sample of the variables."""
     sample = rng.choice(differences.a.size, min(_SAMPLE, differences.a.size), replace=False)
     return bool(differences.screen(sample).signal.max() < _VISIBLE)
+
+
+def _has_separable(differences: Differences, rng: np.random.Generator) -> bool:
+    """Whether a good part of a sample of the variables is."""
+    sample = rng.choice(differences.a.size, min(_SAMPLE, differences.a.size), replace=False)
+    return bool((differences.screen(sample).clarity[sample] <= 1).mean() >= _MANY_SEPARABLE)
 
 
 def _look_again(gate: Any, rng: np.random.Generator, faint: Array) -> tuple[list[Array], Array | float]:
