@@ -38,7 +38,7 @@ def main() -> None:
         output=given.output,
         workers=given.workers,
         address=None,
-        on_run=lambda count, total, row: print(count, total, row["problem"], row["error"], file=sys.stderr),
+        on_run=lambda count, total, row: print(count, total, row.problem, row.error, file=sys.stderr),
     )
     print(render(table, "text", []))
 
