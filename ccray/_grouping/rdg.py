@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ccray._grouping.differences import Differences, OutOfEvaluations, Search
+from ccray._grouping.differences import Differences, OutOfEvaluations, Screening, Search
 from ccray._grouping.from_derivatives import links_of
 from ccray._grouping.protocol import Grouping
 from ccray._grouping.structure import SPARSE, Structure, from_links
@@ -81,16 +81,21 @@ class RDG(Grouping):
         return structure._replace(faint=gate.indices[faint], level=level, verified=visible and confirmed)
 
 
+def _screen_sample(differences: Differences, rng: np.random.Generator) -> Screening:
+    """An entry for each of a few random variables."""
+    sample = rng.choice(differences.a.size, min(_SAMPLE, differences.a.size), replace=False)
+    clarity, signal = differences.screen(sample)
+    return Screening(clarity[sample], signal[sample])
+
+
 def _is_hopeless(differences: Differences, rng: np.random.Generator) -> bool:
     """Whether the error hides even the own effects of a sample of the variables."""
-    sample = rng.choice(differences.a.size, min(_SAMPLE, differences.a.size), replace=False)
-    return bool(differences.screen(sample).signal.max() < _VISIBLE)
+    return bool(_screen_sample(differences, rng).signal.max() < _VISIBLE)
 
 
 def _has_separable(differences: Differences, rng: np.random.Generator) -> bool:
     """Whether a good part of a sample of the variables is."""
-    sample = rng.choice(differences.a.size, min(_SAMPLE, differences.a.size), replace=False)
-    return bool((differences.screen(sample).clarity[sample] <= 1).mean() >= _MANY_SEPARABLE)
+    return bool((_screen_sample(differences, rng).clarity <= 1).mean() >= _MANY_SEPARABLE)
 
 
 def _look_again(gate: Any, rng: np.random.Generator, faint: Array) -> tuple[list[Array], Array | float]:
