@@ -10,13 +10,15 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
-from numba.np.arrayobj import populate_array
 
-from ccray._numerics.jit import inline, kernel
+from ccray._numerics.jit import inline, kernel, numba_internals
 from ccray._numerics.types import Array
+
+with numba_internals():
+    from numba.core import cgutils
+    from numba.core.typing.templates import AttributeTemplate
+    from numba.np.arrayobj import populate_array
 
 _WORD = ir.IntType(64)
 
