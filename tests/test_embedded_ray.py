@@ -93,6 +93,8 @@ def test_a_killed_driver_takes_its_ray_along(started, tmp_path):
 def test_only_a_compiled_model_moves_to_ray_and_nothing_is_left_behind(tmp_path):
     script = """
 import os, sys, numba, numpy as np, ccray
+made = []  # other processes share the temporary folders, so only this one's own entries count
+sys.addaudithook(lambda event, given: made.append(given[0]) if event.startswith("tempfile.mk") else None)
 ccray.minimize(lambda x: float(x @ x), [(-1, 2)] * 100, max_evals=20_000)
 assert "ray" not in sys.modules
 
@@ -104,15 +106,17 @@ def moved(result):
     return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
 result = ccray.minimize(slow, [(-1, 2)] * 10, max_evals=1e6, callback=lambda r: moved(r) or r.nit > 30)
-assert (result.nit <= 30) == (len(os.sched_getaffinity(0)) > 1)
+has_cores = len(os.sched_getaffinity(0)) > 1
+assert (result.nit <= 30) == has_cores
+assert any(os.path.basename(path).startswith("ccray-") for path in made) == has_cores
+print(*made, sep="\\n")
 """
     home, scratch = tmp_path / "home", tmp_path / ("long" * 20)
     for folder in (home, scratch):
         folder.mkdir()
-    before = set(Path("/tmp").glob("ccray-*"))
     environment = os.environ | {"HOME": str(home), "TMPDIR": str(scratch)}
-    subprocess.run([sys.executable, "-c", script], check=True, timeout=200, env=environment)
-    assert not [*home.iterdir(), *scratch.iterdir()] and set(Path("/tmp").glob("ccray-*")) <= before
+    made = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=200, env=environment)
+    assert not [*home.iterdir(), *scratch.iterdir(), *filter(os.path.exists, made.splitlines())]
 
 
 def test_it_keeps_to_its_cores_and_refuses_what_it_cannot_have():

@@ -46,12 +46,19 @@ def case(tmp_path):
 
 
 @pytest.mark.parametrize("eval_timeout", [None, 20])
-def test_a_workdir_is_copied_and_never_written(case, eval_timeout):
-    here, copies = os.getcwd(), set(Path(tempfile.gettempdir()).glob("ccray-work-*"))
+def test_a_workdir_is_copied_and_never_written(case, eval_timeout, tmp_path, monkeypatch):
+    here, scratch, copies = os.getcwd(), tmp_path / "scratch", set()
+    scratch.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+
+    def has_left_the_folder(_):
+        copies.update(scratch.iterdir())
+        return os.getcwd() != here
+
     options = {"workdir": case, "output": case / "run", "eval_timeout": eval_timeout, "max_evals": 100}
-    result = solve(through_files, box(3), callback=lambda _: os.getcwd() != here, **options)
+    result = solve(through_files, box(3), callback=has_left_the_folder, **options)
     assert result.success and result.fun == pytest.approx(2) and (case / "input.txt").read_text() == "mine"
-    assert os.getcwd() == here and set(Path(tempfile.gettempdir()).glob("ccray-work-*")) <= copies
+    assert os.getcwd() == here and copies and not any(scratch.iterdir())
 
 
 def test_a_huge_or_missing_workdir_is_refused(case):
