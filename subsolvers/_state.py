@@ -1,5 +1,7 @@
 """Helpers for building a subsolver's state."""
 
+import functools
+
 import numpy as np
 
 from ccray._evaluation.job import Gate
@@ -11,8 +13,15 @@ def scalars(**fields: float) -> Array:
 
     Python and kernels alike read them as attributes of its element 0.
     """
-    kinds = [(name, np.float64 if isinstance(value, float) else np.int64) for name, value in fields.items()]
-    return np.array([tuple(fields.values())], (np.record, kinds))
+    values = tuple(fields.values())
+    return np.array([values], _record_type(tuple(fields), tuple(isinstance(value, float) for value in values)))
+
+
+@functools.cache
+def _record_type(names: tuple[str, ...], reals: tuple[bool, ...]) -> np.dtype:
+    """Numba knows a record type by its identity, and is slow to enter a kernel with one that it has not seen."""
+    kinds = [(name, np.float64 if real else np.int64) for name, real in zip(names, reals, strict=True)]
+    return np.dtype((np.record, kinds))
 
 
 def window(gate: Gate) -> tuple[Array, Array]:

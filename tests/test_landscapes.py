@@ -9,6 +9,7 @@ from helpers import box, solve, sphere
 
 import ccray
 from ccray._storage import checkpoint
+from ccray.subsolvers._sparse_moves import _draw_by_worth
 
 SHIFT = np.random.default_rng(0).uniform(-0.5, 0.5, 100)
 
@@ -56,6 +57,24 @@ def test_one_evaluation_a_variable_is_put_to_use(parallelism):
 
 def test_a_smooth_model_still_gets_its_gradient_on_a_tiny_budget():
     assert solve(sphere, box(1000), max_evals=2000).fun < 1e-6
+
+
+def test_a_smooth_coupled_model_is_left_to_gradients_once_they_are_affordable(tmp_path):
+    solve(lambda x: float(np.sum(np.cumsum(x) ** 2)), box(100), max_evals=2000, output=tmp_path)
+    schedule = checkpoint.read(tmp_path / "checkpoint.npz")[1].state.schedule
+    offers = {population.offer for population in schedule.populations}
+    assert "gradient" in offers and "sparse" not in offers
+
+
+@pytest.mark.parametrize("worth", [[0.0] * 5, [1.0, 4.0, 0.0, 25.0, 9.0]])
+def test_sparse_moves_draw_variables_as_numpy_does(worth):
+    rng, chances, count = np.random.default_rng(1), np.sqrt(worth) + 1e-9, 4000
+    ours = np.empty((count, 5), np.int64)
+    for row in ours:
+        _draw_by_worth(np.array(worth), rng.random(5), row)
+    theirs = np.array([rng.choice(5, 5, replace=False, p=chances / chances.sum()) for _ in range(count)])
+    assert (np.sort(ours) == np.arange(5)).all()
+    assert np.argsort(ours).mean(axis=0) == pytest.approx(np.argsort(theirs).mean(axis=0), abs=0.1)
 
 
 def test_morse_against_a_naive_sum_and_its_best_cluster_of_13():

@@ -198,7 +198,7 @@ class ByContribution(Schedule):
         for k, turn, outcome in zip(chosen, flight.turns, outcomes, strict=True):
             report, offer = outcome.report, _offer(self.populations[k])
             gained = gain(outcome) * kept * offer.weight_for(context.accuracy, wide=turn.width > 1)
-            if _moves_last_bits(context.x[turn.indices], outcome.leader.part):
+            if gained and _moves_last_bits(context.x[turn.indices], outcome.leader.part):
                 gained = 0.0
             if offer.by_result and context.best:
                 gained = _gain_in_result(context.best.key, outcome.best.key)

@@ -152,18 +152,17 @@ class Course:
         return self.space.snap(x)
 
     def take(self, turns: list[Turn], context: Context) -> Play[list[Outcome]]:
-        wide = [turn._replace(width=self.method.width) for turn in turns]
-        return (yield self._step(wide, context))
+        return (yield Step([self._aimed(turn._replace(width=self.method.width), turn.job) for turn in turns], context))
 
     def step_of(self, flight: Flight) -> Step:
-        jobs = [turn._replace(job=self.schedule.job(turn, flight.context.accuracy)) for turn in flight.turns]
-        return self._step(jobs, flight.context)
+        turns = [self._aimed(turn, self.schedule.job(turn, flight.context.accuracy)) for turn in flight.turns]
+        return Step(turns, flight.context)
 
-    def _step(self, turns: list[Turn], context: Context) -> Step:
-        target = self.target if self.accuracy.repeats else -np.inf  # a single sample may reach it by luck
-        # An ensemble's members cannot see one another reach the target, so it ends only their round.
-        aimed = [turn if turn.job.capabilities.members else turn._replace(target=target) for turn in turns]
-        return Step(aimed, context)
+    def _aimed(self, turn: Turn, job: Job) -> Turn:
+        """A single noisy sample may reach the target by luck, and an ensemble's members cannot see one another reach
+        it. It then ends only their round."""
+        ends_turn = self.target > -np.inf and self.accuracy.repeats and not job.capabilities.members
+        return turn._replace(job=job, target=self.target if ends_turn else -np.inf)
 
     def take_one(
         self, job: Job, evals: int, indices: Array | None = None, stream: Stream | None = None

@@ -120,7 +120,8 @@ def opener(traits: Traits) -> Offer | None:
 def _opener_by_landscape(structure: Structure, ripple: float | None, dim: int, budget: int) -> Offer | None:
     """For a model that gives only its value, on a budget that is too small to try everything."""
     if budget < _TUNING.learning_evals * dim and dim >= _TUNING.sparse_variables:
-        return None if structure.separable.size else SPARSE
+        descends = ripple is not None and ripple <= _LANDSCAPE.smooth and budget >= _LANDSCAPE.least_for_descent * dim
+        return None if structure.separable.size or descends else SPARSE
     if ripple is None or budget > _LANDSCAPE.modest * dim:
         return None
     if max((component.size for component in structure.components), default=0) < dim:

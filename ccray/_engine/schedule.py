@@ -173,9 +173,9 @@ class Schedule(ABC):
                 break
             seed, moved = (self._seed, int(Stream.POPULATION), population.serial), population.seen != revision
             limits = allowance, min(2 * allowance, available)
-            turn = Turn(None, population.state, population.indices, *limits, seed, moved, population.inherited)
-            turns.append(turn._replace(width=width, depth=depth, slot=k))
-            remaining -= turn.limit
+            own = population.state, population.indices, *limits, seed, moved, population.inherited
+            turns.append(Turn(None, *own, width=width, depth=depth, slot=k))
+            remaining -= turns[-1].limit
         if not turns:
             return None
         flight = Flight(number, turns, [self.populations[t.slot].serial for t in turns], context, revision, background)

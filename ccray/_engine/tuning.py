@@ -119,6 +119,7 @@ class LandscapeTuning(NamedTuple):
     smooth_budget: int = 300
     least_for_groups: int = 70  # on less, rugged groups cannot each try their offers and finish a run of CMA-ES
     least_for_gradients: int = 6  # unless the model is smooth: on less, the one gradient is never repaid
+    least_for_descent: int = 15  # separable variables are known by then, and on a smooth rest gradients gain more
     sparse_share: float = 0.2  # of a tiny budget, before the others are tried
     rugged_share: float = 0.75  # of the budget: the rest is for polishing
     rugged_generations: tuple[int, int] = (6, 400)  # per variable and in all, that its population must leave room for

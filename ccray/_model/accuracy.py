@@ -1,5 +1,6 @@
 """What is known of a model's error."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ class Error(NamedTuple):
     relative: float = ROUNDING
 
     def at(self, value: float) -> float:
-        return max(self.absolute, self.relative * abs(value)) if np.isfinite(value) else 0.0
+        return max(self.absolute, self.relative * abs(value)) if math.isfinite(value) else 0.0
 
 
 @versioned("grid", 1)
@@ -59,7 +60,7 @@ class Accuracy(NamedTuple):
     def merit_error(self, outputs: Array, lagrangian: Array | None) -> Error:
         """A constraint's error enters the augmented Lagrangian times its multiplier."""
         if self is EXACT:
-            return Error()
+            return _ROUNDING_ONLY
         absolute, relative = (float(np.ravel(part)[0]) for part in (self.absolute, self.relative))
         if lagrangian is not None and np.isfinite(outputs).all():
             floor, ceiling, weight = lagrangian
@@ -73,4 +74,4 @@ class Accuracy(NamedTuple):
         return (self.errors(outputs) * self.random)[1:]
 
 
-EXACT = Accuracy()
+EXACT, _ROUNDING_ONLY = Accuracy(), Error()
