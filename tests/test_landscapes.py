@@ -124,6 +124,12 @@ def test_rugged_groups_on_a_short_budget_are_searched_together():
     assert np.median([solve(problem, max_evals=6000, seed=seed).fun for seed in range(5)]) < 500
 
 
+def test_rugged_groups_on_a_modest_budget_are_explored_before_they_are_descended():
+    """With the descents first, the median is 400."""
+    problem = ccray.problems.get("cec2010:f15", 100)
+    assert np.median([solve(problem, max_evals=20_000, seed=seed).fun for seed in range(5)]) < 280
+
+
 def test_separable_variables_are_found_on_a_small_budget():
     problem = ccray.problems.get("cec2010:f7")
     result = solve(problem, max_evals=16_000)

@@ -207,6 +207,8 @@ class ByContribution(Schedule):
             if ledger.explorer[k]:
                 ledger.promise[k] = report.promise if report.promise > error else 0
                 ledger.proven[k] = report.multimodal
+                if offer.surveys and report.multimodal and not ledger.spent[k]:
+                    self._put_off_local_searches(k)
                 known = ledger.promise[np.isfinite(ledger.promise)].max(initial=0)  # the untried promise everything
                 if report.winning:  # it then draws level with the other explorers, and goes before an untried scout
                     ledger.promise[k] = known if offer.hops and not ledger.scouting else ledger.promise.max()
@@ -226,6 +228,13 @@ class ByContribution(Schedule):
         ledger.end_trials()
         if ledger.piece.any():
             self._follow_activity(chosen, outcomes, error)
+
+    def _put_off_local_searches(self, k: int) -> None:
+        """Those on the same variables wait to be revisited."""
+        ledger = self._ledger
+        for other in np.flatnonzero((ledger.family == ledger.family[k]) & (ledger.spent == 0)):
+            if _offer(self.populations[other]).local:
+                ledger.rate[other] = 0
 
     def _note_opening(self, outcome: Outcome, budget: int) -> None:
         ledger, tuning = self._ledger, TUNING.opening
@@ -295,7 +304,7 @@ def _new_ledger(populations: list[Population], structure: Structure, budget: int
     explorer = np.array([offer.explores for offer in offers])
     piece = np.array([offer.quasi_newton and variables in pieces for offer, variables in pairs])
     return Ledger(
-        rate=np.where(explorer | [offer.tests_groups for offer in offers], 0.0, np.inf),
+        rate=np.where([(o.explores and not o.surveys) or o.tests_groups for o in offers], 0.0, np.inf),
         promise=np.where(explorer, np.inf, 0.0),
         proven=np.zeros(len(offers), bool),
         spent=np.zeros(len(offers)),

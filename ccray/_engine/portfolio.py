@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccray._engine.explorer import Explorer, WideStart
+from ccray._engine.explorer import EarlyExplorer, Explorer, WideStart
 from ccray._engine.scout import Scout
 from ccray._engine.traits import Traits
 from ccray._engine.tuning import TUNING
@@ -58,6 +58,8 @@ class Offer:
     opening_share: float | None = None  # of the budget, at most, if not the usual
     opening_evals: int | None = None  # or per variable
     once: bool = False  # it has no turns after the opening
+    surveys: bool = False  # it explores, and goes first: where it sees valleys, local searches must wait
+    local: bool = False  # it ends in the nearest valley
     hops: bool = False
     announces: bool = False  # a short turn finds out whether a long one will pay
     scouts: bool = False  # it has a fixed share of the budget
@@ -86,7 +88,7 @@ def _sqp(variables: Array, pairs: Array | None) -> Subsolver:
 
 GIVEN = Offer(None, None, FirstTurn.ALWAYS)
 NEWTON = Offer("newton", _newton, FirstTurn.ALWAYS, leads=True)
-GRADIENT = Offer("gradient", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True)
+GRADIENT = Offer("gradient", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True, local=True)
 SEQUENTIAL = Offer("sqp", _sqp, FirstTurn.ALWAYS, by_result=True, opens=True)
 SQP_TRIAL = Offer("sqp-trial", _sqp, by_result=True, opens=True, opening_evals=TUNING.opening.trial_evals, once=True)
 FIT = Offer("gauss-newton", _fixed(GaussNewton()), FirstTurn.ALWAYS, quasi_newton=True, opens=True)
@@ -96,10 +98,16 @@ MOVES = Offer("moves", _fixed(IntegerSearch()), FirstTurn.ALWAYS)
 MIXED = Offer("mixed", _fixed(MixedSearch()), announces=True)
 EXCHANGES = Offer("exchanges", _fixed(Exchanges()), FirstTurn.ALWAYS, leads=True, by_result=True)
 COORDINATE = Offer("coordinate", _fixed(CoordinateSearch()), FirstTurn.IF_ALONE)
-REFINER = Offer("refiner", _fixed(CMAES(restarts=False)), weight=_TUNING.refiner_weight)
+REFINER = Offer("refiner", _fixed(CMAES(restarts=False)), weight=_TUNING.refiner_weight, local=True)
 DIAGONAL = Offer("diagonal", _fixed(CMAES(restarts=False, full_up_to=LARGE)))
 CHUNK = Offer("chunk", _fixed(CMAES(restarts=False)), weight=_TUNING.chunk_weight)
 EXPLORER = Offer("explorer", _fixed(Explorer(growth=_TUNING.explorer_growth, full_up_to=LARGE)), explores=True)
+EARLY_EXPLORER = Offer(
+    "early-explorer",
+    _fixed(EarlyExplorer(growth=_TUNING.explorer_growth, full_up_to=LARGE)),
+    explores=True,
+    surveys=True,
+)
 SPARSE = Offer("sparse", _fixed(SparseMoves()), FirstTurn.ALWAYS, opens=True, opening_share=_LANDSCAPE.sparse_share)
 WIDE = Offer("wide", _fixed(WideStart(full_up_to=0)), opens=True, opening_share=_LANDSCAPE.rugged_share, once=True)
 CENTRING = Offer("centring", _fixed(Centring()), announces=True)
@@ -181,6 +189,8 @@ def offers(structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[
         first = SQP_TRIAL  # its later descents would be dear, and their sure gains would starve the wider search
     if first:
         yield first, everything
+    surveys = traits.rugged and not first and _TUNING.learning_evals * dim <= budget <= _LANDSCAPE.modest * dim
+    yield from ((EARLY_EXPLORER, group) for group in small if surveys)
     if wholes and _affords_newton(structure, dim, budget):
         yield NEWTON, everything
     smooth = traits.ripple is None or traits.ripple <= _LANDSCAPE.smooth
@@ -212,4 +222,4 @@ def offers(structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[
         return
     # Multipliers change many times during a run over a large whole, which leaves nothing to learn from its end.
     explored = [whole for whole in wholes if not constrained or whole.size <= LARGE]
-    yield from ((EXPLORER, group) for group in (*small, *structure.pieces, *explored))
+    yield from ((EXPLORER, group) for group in (*([] if surveys else small), *structure.pieces, *explored))
