@@ -116,12 +116,16 @@ def _direction(state: GivenState, gate: Any, fixed: Array) -> Array:
 
 
 def _slopes(gate: Any, x: Array, outputs: Array, given: Any, scale: Array) -> Array | None:
-    """Of the merit."""
+    width = np.sqrt(np.clip(gate.error.at(outputs[0]) / max(abs(outputs[0]), 1), ROUNDING, 1e-4))
+    return merit_slopes(gate, x, outputs, scale, width * scale, given)
+
+
+def merit_slopes(gate: Any, x: Array, outputs: Array, scale: Array, probes: Array, given: Any = None) -> Array | None:
+    """Per `scale`, from the model's derivatives or from probes of these lengths. None for a failure."""
     if outputs.size == 1 and gate.given[0]:
         matrix = gate.derivatives(x)[0] if given is None else given
     else:
-        width = np.sqrt(np.clip(gate.error.at(outputs[0]) / max(abs(outputs[0]), 1), ROUNDING, 1e-4))
-        matrix = jacobian(gate, x, outputs, width * scale, Sparsity(), given=given)
+        matrix = jacobian(gate, x, outputs, probes, Sparsity(), given=given)
     if matrix is None:
         return None
     weights = np.append(1.0, np.zeros(outputs.size - 1))

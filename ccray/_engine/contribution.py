@@ -17,6 +17,7 @@ from ccray._grouping.structure import Structure
 from ccray._model.accuracy import ROUNDING
 from ccray._model.space import Space
 from ccray._numerics.types import Array
+from ccray.subsolvers._kinks import MOST_KINKED
 from ccray.subsolvers._protocol import Subsolver
 
 _TUNING, _WIDTH = TUNING.schedule, TUNING.width
@@ -200,6 +201,7 @@ class ByContribution(Schedule):
             gained = gain(outcome) * kept * offer.weight_for(context.accuracy, wide=turn.width > 1)
             if gained and _moves_last_bits(context.x[turn.indices], outcome.leader.part):
                 gained = 0.0
+            gained = max(gained, _TUNING.kink_weight * report.progress)
             if offer.by_result and context.best:
                 gained = _gain_in_result(context.best.key, outcome.best.key)
             if turn.width > 1 and gained > error:  # each batch also costs the wait for its slowest point
@@ -217,7 +219,7 @@ class ByContribution(Schedule):
             elif not context.accuracy.repeats:  # when no gain shows, it shares the budget with the explorers
                 ledger.promise[k] = max(ledger.promise.max(), error) if report.averaging else 0
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
-            if offer.announces and report.unfinished:
+            if report.kinked or (offer.announces and report.unfinished):
                 ledger.rate[k] = max(ledger.rate[k], ledger.rate[np.isfinite(ledger.rate)].max(), _LEAST_RATE)
             if offer.opens and offer is not portfolio.SPARSE and not report.unfinished:
                 ledger.rate[k] = min(ledger.rate[k], ledger.rate[np.isfinite(ledger.rate)].max(initial=0))
@@ -226,6 +228,8 @@ class ByContribution(Schedule):
                 if gained > error:
                     self._refresh_groups(self.populations[k].indices, outcome.shift)
         ledger.end_trials()
+        if any(outcome.report.kinked for outcome in outcomes):
+            self._hasten_test_of_groups()
         if ledger.piece.any():
             self._follow_activity(chosen, outcomes, error)
 
@@ -235,6 +239,13 @@ class ByContribution(Schedule):
         for other in np.flatnonzero((ledger.family == ledger.family[k]) & (ledger.spent == 0)):
             if _offer(self.populations[other]).local:
                 ledger.rate[other] = 0
+
+    def _hasten_test_of_groups(self) -> None:
+        """A probe sees one side of a kink only, so groups that were learned among kinks are likely to be wrong."""
+        ledger = self._ledger
+        for k in np.flatnonzero(ledger.spent == 0):
+            if _offer(self.populations[k]).tests_groups and self._dim <= MOST_KINKED:
+                ledger.rate[k] = np.inf
 
     def _note_opening(self, outcome: Outcome, budget: int) -> None:
         ledger, tuning = self._ledger, TUNING.opening

@@ -20,6 +20,7 @@ from ccray.subsolvers._gauss_newton import GaussNewton
 from ccray.subsolvers._given_lbfgs import GivenLBFGS
 from ccray.subsolvers._hopping import Hopping
 from ccray.subsolvers._integer_search import IntegerSearch
+from ccray.subsolvers._kinks import KinkAware
 from ccray.subsolvers._mixed_search import MixedSearch
 from ccray.subsolvers._newton import Newton
 from ccray.subsolvers._protocol import Subsolver
@@ -88,12 +89,12 @@ def _sqp(variables: Array, pairs: Array | None) -> Subsolver:
 
 GIVEN = Offer(None, None, FirstTurn.ALWAYS)
 NEWTON = Offer("newton", _newton, FirstTurn.ALWAYS, leads=True)
-GRADIENT = Offer("gradient", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True, local=True)
+GRADIENT = Offer("gradient", _fixed(KinkAware(LBFGS())), FirstTurn.ALWAYS, quasi_newton=True, local=True)
 SEQUENTIAL = Offer("sqp", _sqp, FirstTurn.ALWAYS, by_result=True, opens=True)
 SQP_TRIAL = Offer("sqp-trial", _sqp, by_result=True, opens=True, opening_evals=TUNING.opening.trial_evals, once=True)
 FIT = Offer("gauss-newton", _fixed(GaussNewton()), FirstTurn.ALWAYS, quasi_newton=True, opens=True)
-DESCENT = Offer("descent", _fixed(LBFGS()), FirstTurn.ALWAYS, quasi_newton=True, opens=True)
-WHOLE = Offer("whole", _fixed(LBFGS()), weight=_TUNING.whole_weight, quasi_newton=True, tests_groups=True)
+DESCENT = Offer("descent", _fixed(KinkAware(LBFGS())), FirstTurn.ALWAYS, quasi_newton=True, opens=True)
+WHOLE = Offer("whole", _fixed(KinkAware(LBFGS())), weight=_TUNING.whole_weight, quasi_newton=True, tests_groups=True)
 MOVES = Offer("moves", _fixed(IntegerSearch()), FirstTurn.ALWAYS)
 MIXED = Offer("mixed", _fixed(MixedSearch()), announces=True)
 EXCHANGES = Offer("exchanges", _fixed(Exchanges()), FirstTurn.ALWAYS, leads=True, by_result=True)

@@ -118,6 +118,8 @@ class Report:
     winning: bool = False  # its restarts have lately beaten the best point
     averaging: bool = False  # its estimate keeps improving under noise, by less than any comparison can show
     unfinished: bool = False  # it is in the middle of a descent, whose gain will show only at its end
+    progress: float = 0.0  # by which that descent's own iterate fell, though it may still trail the context
+    kinked: bool = False  # it has just found that the merit has a kink near the leader
     solution: Solution | None = None  # where a descent under constraints has ended
     columns: Mapping[str, float] = field(default_factory=dict)  # for the history
 

@@ -117,6 +117,8 @@ def _population(old: Json) -> Any:
     role, state = old.get("role", "given"), _subsolver_state(old["state"])
     if state and role == "newton":
         state = build("newton", 1, **state)
+    elif state and role == "gradient":
+        state = build("kink-aware", 1, smooth=state)
     elif state and role == "scout":
         state = build("scout", 1, ensemble=build("ensemble", 1, members=state["members"]), spent=state["spent"])
     offer, same = None if role == "given" else role, _same(old, "indices group serial seen")
