@@ -20,8 +20,10 @@ from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers._quasi_newton import held
 
 MOST_KINKED = 1000  # variables: the matrix then takes 8 MB
-_FIRST_TEST, _TEST_GROWTH = 8, 2  # gradients before the first test for a kink, and the factor until each next one
-_SPAN = 3e-3  # in step scales, to each side: a kink this near is likely to matter
+_FIRST_TEST = (8, 200)  # gradients, and evaluations, before the first test for a kink: it must cost little beside them
+_TEST_GROWTH = 3  # of the evaluations, until each next test
+_SPANS = (1e-6, 3e-3)  # of that test's line, in step scales. Between these, it is about the last turn's move
+_EVEN = 1.1  # bends that are within this factor of one another are those of a smooth line
 _ZOOMS, _ZOOM = 6, 4  # times that the test narrows the line, and by what factor
 _TEST_EVALS = 2 + _ZOOMS * (2 * _ZOOM - 2)
 _STEADY = 2.2  # a kink's jump in slope seems to vary by up to 2, with its place between the points
@@ -100,8 +102,9 @@ class KinkAware(Subsolver):
         state.spent, state.progress = state.spent + gate.spent, 0.0
         if _test_is_due(state, gate):
             state.tested, rng = state.spent, _next_rng(state)
-            if _is_near_a_kink(gate, rng):
-                x = gate.leader()[0] + _SPAN * gate.scale * rng.uniform(-1, 1, gate.x.size)
+            span = float(np.clip(3 * _typical((gate.leader()[0] - gate.x) / gate.scale), *_SPANS))
+            if _is_near_a_kink(gate, rng, span):
+                x = gate.leader()[0] + span * gate.scale * rng.uniform(-1, 1, gate.x.size)
                 state.bfgs = BFGSState(np.clip(x, gate.lower, gate.upper), np.nan, gate.scale.copy(), _FIRST_STEP)
                 state.smooth = None
 
@@ -117,20 +120,24 @@ def _test_is_due(state: KinkAwareState, gate: Any) -> bool:
     dim, gradient_cost = gate.x.size, 1 if gate.given[0] else gate.x.size
     if not (gate.accuracy.repeats and 1 < dim <= MOST_KINKED and gate.left > _TEST_EVALS):
         return False
-    return state.spent > _TEST_GROWTH * state.tested and (gate.open or state.spent >= _FIRST_TEST * gradient_cost)
+    due = max(_TEST_GROWTH * state.tested, _FIRST_TEST[1], 0 if gate.open else _FIRST_TEST[0] * gradient_cost)
+    return state.spent >= due
 
 
-def _is_near_a_kink(gate: Any, rng: np.random.Generator) -> bool:
+def _is_near_a_kink(gate: Any, rng: np.random.Generator, span: float) -> bool:
     """Zooms in on the sharpest bend of a short line. The slope's jump there shrinks with the line, unless at a kink."""
     (x, merit), jumps = gate.leader(), []
-    inside = np.minimum(x - gate.lower, gate.upper - x) > _SPAN * gate.scale  # a bound would make a kink of its own
-    move = _SPAN * gate.scale * inside * rng.uniform(-1, 1, x.size)
+    inside = np.minimum(x - gate.lower, gate.upper - x) > span * gate.scale  # a bound would make a kink of its own
+    move = span * gate.scale * inside * rng.uniform(-1, 1, x.size)
     places, (behind, ahead) = np.array([-1.0, 0.0, 1.0]), gate.evaluate(np.array([x - move, x + move]))
     merits, new = np.array([behind, merit, ahead]), np.arange(2 * _ZOOM + 1) % _ZOOM > 0
     for _ in range(_ZOOMS):
         places, merits = np.linspace(places[0], places[2], new.size), np.repeat(merits, [_ZOOM, _ZOOM, 1])
         merits[new] = gate.evaluate(x + np.outer(places[new], move))
-        if not np.isfinite(merits).all() or (bends := np.diff(merits, 2)).max() < _CLEAR * gate.error.at(merit):
+        if not np.isfinite(merits).all():
+            return False
+        bends = np.diff(merits, 2)
+        if bends.max() <= max(_CLEAR * gate.error.at(abs(merits).max()), _EVEN * bends.min()):
             return False
         sharpest = slice(int(bends.argmax()), int(bends.argmax()) + 3)
         places, merits = places[sharpest], merits[sharpest]

@@ -24,6 +24,7 @@ from ccray._evaluation.turn import Found
 from ccray._model import state
 from ccray._model.problem import definition_of, of_residuals, problem_from
 from ccray._storage import archive, checkpoint, codec, folder
+from ccray.subsolvers._kinks import BFGSState
 from ccray.subsolvers._registry import SUBSOLVERS
 
 LAYOUTS = ROOT / "tests/fixtures/state-layouts.json"
@@ -65,6 +66,7 @@ def layouts():
             visit(checkpoint.read(Path(run, folder.CHECKPOINT))[1])
     # These last only from one round to the next.
     visit([Unassessed(0, np.zeros(1)), Solution(*np.zeros((3, 1))), Found((0, 0), *np.zeros((2, 1)))])
+    visit(BFGSState(np.zeros(1), 0.0, np.ones(1), 0.1))
     return found
 
 

@@ -5,17 +5,67 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import box, solve, sphere
+from helpers import assert_same_run, box, solve, sphere
+from scipy import optimize
 
 import ccray
 from ccray._storage import checkpoint
 from ccray.subsolvers._sparse_moves import _draw_by_worth
 
 SHIFT = np.random.default_rng(0).uniform(-0.5, 0.5, 100)
+MIXING = np.random.default_rng(1).standard_normal((40, 20))
 
 
 def test_the_largest_of_many_distances():
     assert solve(lambda x: abs(x - SHIFT).max(), box(100), max_evals=60_000, target=1e-6).status == 1
+
+
+def absolute_residuals(x):
+    return float(abs(MIXING @ (x - SHIFT[:20])).sum())
+
+
+def absolute_residuals_slope(x):
+    return MIXING.T @ np.sign(MIXING @ (x - SHIFT[:20]))
+
+
+@pytest.mark.parametrize(
+    ("fun", "options"),
+    [
+        (absolute_residuals, {}),
+        (absolute_residuals, {"jac": absolute_residuals_slope, "max_evals": 2000}),
+        (absolute_residuals, {"parallelism": 16, "max_evals": 15_000}),
+        (lambda x: float(f"{absolute_residuals(x):.6g}"), {"max_evals": 15_000}),
+        (lambda x: abs(MIXING @ (x - SHIFT[:20])).max(), {"max_evals": 15_000}),
+    ],
+)
+def test_kinks_that_no_variable_runs_along(fun, options):
+    """L-BFGS sticks near 0.1 on these."""
+    assert solve(fun, box(20), **{"max_evals": 8000} | options).fun < 1e-5
+
+
+def test_a_fit_in_absolute_residuals_meets_the_linear_programme_at_its_bounds():
+    rng = np.random.default_rng(2)
+    matrix, data = rng.standard_normal((40, 12)), 4 * rng.standard_normal(40)
+    limits = {"A_ub": np.block([[matrix, -np.eye(40)], [-matrix, -np.eye(40)]]), "b_ub": np.r_[data, -data]}
+    exact = optimize.linprog([0] * 12 + [1] * 40, **limits, bounds=[(-0.5, 0.5)] * 12 + [(0, None)] * 40)
+    result = solve(lambda x: abs(matrix @ x - data).sum(), [(-0.5, 0.5)] * 12, max_evals=6000)
+    assert (abs(exact.x[:12]) == 0.5).any() and result.fun == pytest.approx(exact.fun, rel=1e-7)
+
+
+def test_a_run_among_kinks_resumes_to_the_bit(tmp_path):
+    options = {"max_evals": 4000, "output": tmp_path}
+    solve(absolute_residuals, box(20), callback=lambda result: result.nfev > 2000, **options)
+    populations = checkpoint.read(tmp_path / "checkpoint.npz")[1].state.schedule.populations
+    assert any(getattr(population.state, "bfgs", None) for population in populations)
+    resumed = solve(absolute_residuals, box(20), resume=True, **options)
+    assert_same_run(solve(absolute_residuals, box(20), max_evals=4000), resumed)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_groups_whose_gains_do_not_add_up_are_searched_together(seed):
+    """The error hides some links of the chain. In its pieces alone, the search ends at up to 5000."""
+    chain = ccray.problems.get("cec2010:f20@error-1e-5", 100)
+    assert solve(chain, max_evals=20_000, seed=3 + seed).fun < 150
 
 
 def test_kinked_valleys_in_pairs():
@@ -124,10 +174,15 @@ def test_rugged_groups_on_a_short_budget_are_searched_together():
     assert np.median([solve(problem, max_evals=6000, seed=seed).fun for seed in range(5)]) < 500
 
 
-def test_rugged_groups_on_a_modest_budget_are_explored_before_they_are_descended():
-    """With the descents first, the median is 400."""
-    problem = ccray.problems.get("cec2010:f15", 100)
-    assert np.median([solve(problem, max_evals=20_000, seed=seed).fun for seed in range(5)]) < 280
+def test_rugged_groups_on_a_modest_budget_are_explored_after_one_descent():
+    """If the descents go on first, the median is 1300."""
+    problem = ccray.problems.get("cec2010:f15", 300)
+    assert np.median([solve(problem, max_evals=60_000, seed=seed).fun for seed in range(5)]) < 1000
+
+
+def test_the_wiggles_of_one_valley_are_not_taken_for_many():
+    problem = ccray.problems.get("cec2013:f8", 200)
+    assert max(solve(problem, max_evals=120_000, seed=seed).fun for seed in range(5)) < 1
 
 
 def test_separable_variables_are_found_on_a_small_budget():

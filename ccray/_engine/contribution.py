@@ -11,6 +11,7 @@ from ccray._engine.portfolio import FirstTurn, Offer
 from ccray._engine.schedule import Flight, Population, Schedule, ScheduleState, gain, least_gain
 from ccray._engine.traits import Traits
 from ccray._engine.tuning import TUNING
+from ccray._evaluation.job import Report
 from ccray._evaluation.ranking import Key
 from ccray._evaluation.turn import Context, Outcome
 from ccray._grouping.structure import Structure
@@ -206,18 +207,7 @@ class ByContribution(Schedule):
                 gained = _gain_in_result(context.best.key, outcome.best.key)
             if turn.width > 1 and gained > error:  # each batch also costs the wait for its slowest point
                 gained = max(gained * outcome.spent / (outcome.spent + turn.width * outcome.batches), 2 * error)
-            if ledger.explorer[k]:
-                ledger.promise[k] = report.promise if report.promise > error else 0
-                ledger.proven[k] = report.multimodal
-                if offer.surveys and report.multimodal and not ledger.spent[k]:
-                    self._put_off_local_searches(k)
-                known = ledger.promise[np.isfinite(ledger.promise)].max(initial=0)  # the untried promise everything
-                if report.winning:  # it then draws level with the other explorers, and goes before an untried scout
-                    ledger.promise[k] = known if offer.hops and not ledger.scouting else ledger.promise.max()
-                elif offer.hops and not ledger.scouting:
-                    ledger.promise[k] = max(ledger.promise[k], _TUNING.hopping_floor * known)
-            elif not context.accuracy.repeats:  # when no gain shows, it shares the budget with the explorers
-                ledger.promise[k] = max(ledger.promise.max(), error) if report.averaging else 0
+            self._note_promise(k, report, error, noisy=not context.accuracy.repeats)
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
             if report.kinked or (offer.announces and report.unfinished):
                 ledger.rate[k] = max(ledger.rate[k], ledger.rate[np.isfinite(ledger.rate)].max(), _LEAST_RATE)
@@ -233,10 +223,26 @@ class ByContribution(Schedule):
         if ledger.piece.any():
             self._follow_activity(chosen, outcomes, error)
 
+    def _note_promise(self, k: int, report: Report, error: float, *, noisy: bool) -> None:
+        ledger, offer = self._ledger, _offer(self.populations[k])
+        if ledger.explorer[k]:
+            ledger.promise[k], ledger.proven[k] = report.promise if report.promise > error else 0, report.multimodal
+        elif not noisy:
+            return
+        known = ledger.promise[np.isfinite(ledger.promise)].max(initial=0)  # the untried promise everything
+        if not ledger.explorer[k]:  # when no gain shows, it shares the budget with the explorers
+            ledger.promise[k] = max(known, error) if report.averaging else 0
+        elif report.winning:  # it then draws level with the other explorers, and goes before an untried scout
+            ledger.promise[k] = ledger.promise.max() if ledger.scouting else known
+        elif offer.hops and not ledger.scouting:
+            ledger.promise[k] = max(ledger.promise[k], _TUNING.hopping_floor * known)
+        if offer.surveys and report.multimodal and not ledger.spent[k]:
+            self._put_off_local_searches(k)
+
     def _put_off_local_searches(self, k: int) -> None:
         """Those on the same variables wait to be revisited."""
         ledger = self._ledger
-        for other in np.flatnonzero((ledger.family == ledger.family[k]) & (ledger.spent == 0)):
+        for other in np.flatnonzero(ledger.family == ledger.family[k]):
             if _offer(self.populations[other]).local:
                 ledger.rate[other] = 0
 

@@ -5,10 +5,11 @@ import numpy as np
 from ccray._engine import merge
 from ccray._engine.assessing import ask_for_assessment, note_context
 from ccray._engine.course import Course, Play, Taken
-from ccray._engine.learning import in_doubt, may_hide_links
+from ccray._engine.learning import in_doubt, may_hide_links, refuted
 from ccray._engine.record import Turns
 from ccray._engine.schedule import Flight, gain, least_gain
 from ccray._engine.seeds import Stream, generator
+from ccray._engine.tuning import TUNING
 from ccray._evaluation.job import Solution
 from ccray._evaluation.ranking import Key, better, on_target
 from ccray._evaluation.turn import Context, Outcome
@@ -19,6 +20,11 @@ from ccray._numerics.types import Array
 def evolve(run: Course, available: int) -> Play[Turns]:
     """Launches as many flights as the schedule wants to have, and lands the oldest."""
     state, schedule, context = run.state, run.schedule, run.context()
+    if state.learned and state.learned.refuted:  # the offers change, which must wait for the flights
+        if state.schedule.flights:
+            return (yield from land(run))
+        state.learned = state.learned._replace(refuted=False)
+        schedule.adopt(run.structure(), run.traits(), run.budget)
     if not schedule.populations:
         schedule.adopt(run.structure(), run.traits(), run.budget)
     while len(state.schedule.flights) < schedule.most_flights(context):
@@ -57,6 +63,8 @@ def land(run: Course) -> Play[Turns]:
             population.seen = state.revision if undisturbed else -1
     schedule.learn(flight, outcomes, before, merit, generator(run.seed, Stream.REGROUPING, run.round))
     _doubt_groups(run, flight)
+    if verifying and not stale:
+        _check_independence(run, [taken[k] for k in improved], before, merit)
     spent = [outcome.spent for outcome in outcomes]
     note_context(run, sum(spent), gained=max(map(gain, outcomes)) > least_gain(context, merit))
     state.starved = sum(outcome.recalled for outcome in outcomes) > sum(spent) and not move
@@ -116,6 +124,19 @@ def _doubt_groups(run: Course, flight: Flight) -> None:
     stuck = can_tell and may_hide_links(state.learned, record.nfev - state.last_gain[0])
     if stuck or run.schedule.doubts_groups(flight.slots):
         state.learned = in_doubt(state.learned)
+
+
+def _check_independence(run: Course, improved: Taken, before: float, merit: float) -> None:
+    """The gains of independent groups add up, so each merge tests them for nothing."""
+    state, tuning = run.state, TUNING.learning
+    if not (state.learned and run.method.adaptive and run.accuracy.repeats and run.available > 0) or state.lagrangian:
+        return
+    claimed, structure = sum(gain(outcome) for _, outcome in improved), state.learned.structure
+    error = max(tuning.merge_errors * least_gain(run.context(), before), tuning.merge_digits * abs(before))
+    adds_up = not abs(claimed - (before - merit)) > max(tuning.merge_mismatch * claimed, error)
+    if adds_up or not structure.learned or not structure.keeps_apart([turn.indices for turn, _ in improved]):
+        return
+    state.learned = refuted(state.learned)
 
 
 def _adapt_multipliers(run: Course, gained: float) -> None:

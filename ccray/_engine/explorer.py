@@ -20,32 +20,28 @@ class Explorer(CMAES):
         return super().turn_evals(dim, wanted, state) + scan
 
     def start(self, gate: Gate, rng: np.random.Generator) -> CMAState:
-        usual = default_population(gate.x.size)
-        state = self._first_state(
-            gate, rng, min(max(_fitting_population(gate), usual), _TUNING.explorer_growth * usual)
-        )
+        dim, (generations, more) = gate.x.size, _TUNING.run_generations
+        affordable = int(gate.budget * dim / gate.dim / (generations * dim + more))
+        usual = default_population(dim)
+        state = self._first_state(gate, rng, min(max(affordable, usual), _TUNING.explorer_growth * usual))
         state.multimodal = any(_has_valleys(gate, rng, length) for length in _TUNING.scan_lengths)
         return state
 
 
 @dataclass(frozen=True)
 class EarlyExplorer(Explorer):
-    """For a rugged model on a modest budget. It goes first, and its first turn only looks for valleys in its group."""
+    """For a rugged model on a short budget. Its first turn comes early, and only looks for valleys in its group."""
 
     def turn_evals(self, dim: int, wanted: int, state: CMAState | None) -> int:
         return super().turn_evals(dim, wanted if state else 0, state)
 
     def start(self, gate: Gate, rng: np.random.Generator) -> CMAState:
-        """Where one run barely fits, it starts narrower and learns only a diagonal, so as to end sooner."""
-        if _fitting_population(gate) >= _TUNING.explorer_growth * default_population(gate.x.size):
-            return super().start(gate, rng)
-        return Explorer.start(replace(self, sigma=self.sigma / 2, full_up_to=0), gate, rng)
-
-
-def _fitting_population(gate: Gate) -> int:
-    """The largest with which one run fits in the group's share of the budget."""
-    dim, (generations, more) = gate.x.size, _TUNING.run_generations
-    return int(gate.budget * dim / gate.dim / (generations * dim + more))
+        """Among valleys it starts narrower and learns only a diagonal, so that its one run ends in time."""
+        state = super().start(gate, rng)
+        if state.multimodal:
+            hurried = replace(self, sigma=self.sigma / 2, full_up_to=0)
+            state.run = hurried._new_run(gate, gate.x, state.run.weights.size, state.run.stream)
+        return state
 
 
 def _has_valleys(gate: Gate, rng: np.random.Generator, length: float) -> bool:

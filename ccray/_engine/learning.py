@@ -16,13 +16,14 @@ from ccray._numerics.types import Array
 _TUNING = TUNING.learning
 
 
-@versioned("learned", 2)
+@versioned("learned", 3)
 class Learned(NamedTuple):
     structure: Structure
     looks: int
     spent: int
     doubts: int = 0  # how often the variables have gained far more together than in their groups
     doubted: bool = False  # and whether that awaits a look
+    refuted: bool = False  # a merge has shown that the groups interact, and the schedule is yet to hear of it
 
 
 class Look(NamedTuple):
@@ -67,8 +68,11 @@ class StructureLearner:
         learned = learned._replace(spent=learned.spent + outcome.spent)
         if learned.doubted:
             return learned._replace(structure=_joined(old, found, look.variables), doubted=False)
-        structure = _patched(old, found, look.variables) if found.independent else old._replace(level=0.0)
-        return learned._replace(structure=structure, looks=learned.looks + 1)
+        if not found.independent:
+            return learned._replace(looks=_TUNING.looks)
+        structure, unchanged = _patched(old, found, look.variables)
+        was_last = unchanged and found.level > old.level / _TUNING.unchanged_fall
+        return learned._replace(structure=structure, looks=_TUNING.looks if was_last else learned.looks + 1)
 
 
 def may_hide_links(learned: Learned, evals_without_gain: int) -> bool:
@@ -83,6 +87,12 @@ def in_doubt(learned: Learned) -> Learned:
     return learned._replace(doubts=learned.doubts + 1, doubted=learned.doubts < _TUNING.doubts)
 
 
+def refuted(learned: Learned) -> Learned:
+    """The groups stay, beside all the variables together, until a further look finds what they missed."""
+    structure = learned.structure._replace(independent=False, verified=False)
+    return in_doubt(learned)._replace(structure=structure, refuted=True)
+
+
 def _joined(old: Structure, new: Structure, variables: Array) -> Structure:
     """Variables interact if either look says so."""
     if not new.independent:
@@ -94,16 +104,16 @@ def _joined(old: Structure, new: Structure, variables: Array) -> Structure:
     return new if parts[1] == parts[2] else both._replace(level=new.level, verified=new.verified)
 
 
-def _patched(old: Structure, new: Structure, variables: Array) -> Structure:
-    """`old`, with its part among `variables` replaced. If nothing new was seen, there is no further look."""
+def _patched(old: Structure, new: Structure, variables: Array) -> tuple[Structure, bool]:
+    """`old`, with its part among `variables` replaced; and whether nothing new was seen."""
     looked = set(variables.tolist())
     components = [component for component in old.components if component[0] not in looked]
     pieces = [piece for piece in old.pieces if piece[0] not in looked]
     unchanged = len(components) + len(new.components) == len(old.components) and new.faint.size == variables.size
-    return new._replace(
+    patched = new._replace(
         components=components + new.components,
         separable=np.union1d(np.setdiff1d(old.separable, variables), new.separable),
         pieces=[*pieces, *new.pieces],
         pairs=None if old.pairs is None or new.pairs is None else np.unique(np.vstack([old.pairs, new.pairs]), axis=0),
-        level=0.0 if unchanged and new.level > old.level / _TUNING.unchanged_fall else new.level,
     )
+    return patched, unchanged

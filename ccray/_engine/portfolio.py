@@ -59,7 +59,7 @@ class Offer:
     opening_share: float | None = None  # of the budget, at most, if not the usual
     opening_evals: int | None = None  # or per variable
     once: bool = False  # it has no turns after the opening
-    surveys: bool = False  # it explores, and goes first: where it sees valleys, local searches must wait
+    surveys: bool = False  # it explores, and goes early: where it sees valleys, local searches must wait
     local: bool = False  # it ends in the nearest valley
     hops: bool = False
     announces: bool = False  # a short turn finds out whether a long one will pay
@@ -190,8 +190,6 @@ def offers(structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[
         first = SQP_TRIAL  # its later descents would be dear, and their sure gains would starve the wider search
     if first:
         yield first, everything
-    surveys = traits.rugged and not first and _TUNING.learning_evals * dim <= budget <= _LANDSCAPE.modest * dim
-    yield from ((EARLY_EXPLORER, group) for group in small if surveys)
     if wholes and _affords_newton(structure, dim, budget):
         yield NEWTON, everything
     smooth = traits.ripple is None or traits.ripple <= _LANDSCAPE.smooth
@@ -201,8 +199,11 @@ def offers(structure: Structure, traits: Traits, budget: int) -> Iterator[tuple[
         yield DIAGONAL, everything
     yield from ((COORDINATE, whole) for whole in wholes)
     yield from ((COORDINATE, group) for group in structure.separable_groups())
-    for offer in (GRADIENT, REFINER):
-        yield from ((offer, group) for group in (*small, *structure.pieces))
+    # Only after a first descent can a line tell valleys from the wiggles of a single slope.
+    surveys = traits.rugged and not first and _TUNING.learning_evals * dim <= budget <= _LANDSCAPE.survey_budget * dim
+    yield from ((GRADIENT, group) for group in (*small, *structure.pieces))
+    yield from ((EARLY_EXPLORER, group) for group in small if surveys)
+    yield from ((REFINER, group) for group in (*small, *structure.pieces))
     yield from ((COORDINATE, group) for group in small)
     tests_groups = budget >= _TUNING.group_test_evals * dim
     if tests_groups and structure.learned and not any(part.size == everything.size for part in (*wholes, *small)):

@@ -118,6 +118,7 @@ class LandscapeTuning(NamedTuple):
     # In evaluations a variable. On a larger budget, trying every offer costs little.
     modest: int = 1000
     smooth_budget: int = 300
+    survey_budget: int = 300  # up to here, one run of CMA-ES in each rugged group takes most of the budget
     least_for_groups: int = 70  # on less, rugged groups cannot each try their offers and finish a run of CMA-ES
     least_for_gradients: int = 6  # unless the model is smooth: on less, the one gradient is never repaid
     least_for_descent: int = 15  # separable variables are known by then, and on a smooth rest gradients gain more
@@ -142,6 +143,10 @@ class LearningTuning(NamedTuple):
     inexact_fall: float = 1e3  # likewise, for a model with few digits
     doubts: int = 2  # looks at all variables because they gained more together than in their groups, or are stuck
     stuck: float = 10  # times what looking has cost: a wait for any gain, beside which one more look is cheap
+    # Merged gains that differ from their sum by all of these show that their groups interact.
+    merge_mismatch: float = 1e-3  # of that sum
+    merge_errors: float = 15  # least gains
+    merge_digits: float = 1e-6  # of the merit, in case its error has been underrated
     unchanged_fall: float = 100  # a look that saw nothing new, at values not this much smaller, is the last
 
 

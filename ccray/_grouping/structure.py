@@ -48,6 +48,11 @@ class Structure(NamedTuple):
     def separable_groups(self) -> list[Array]:
         return chunks(self.separable, _SEPARABLE_GROUP)
 
+    def keeps_apart(self, sets: Sequence[Array]) -> bool:
+        """Whether no component has variables in two of these."""
+        large = [component for component in self.components if component.size > LARGE]  # only those are cut
+        return all(sum(np.isin(part, component).any() for part in sets) < 2 for component in large)
+
     def partition(self) -> list[Array]:
         return self.groups() + self.separable_groups()
 
