@@ -37,6 +37,18 @@ def kinked(name: str, seed: int) -> float:
     return ccray.minimize({"valleys": valleys, "largest": largest}[name], [(-1, 1)] * 1000, seed=seed, workers=1).fun
 
 
+def robust_fit(norm: str, seed: int) -> float:
+    """100 coefficients for 300 data, at 1000 evaluations each: the share by which it ends above a linear programme."""
+    rng = np.random.default_rng(seed)
+    matrix = rng.standard_normal((300, 100))
+    data = matrix @ rng.uniform(-2, 2, 100) + rng.laplace(size=300)
+    slacks, combine = (np.eye(300), np.sum) if norm == "sum" else (np.ones((300, 1)), np.max)
+    limits = {"A_ub": np.block([[matrix, -slacks], [-matrix, -slacks]]), "b_ub": np.r_[data, -data]}
+    least = optimize.linprog([0] * 100 + [1] * slacks.shape[1], **limits, bounds=(None, None)).fun
+    given = {"max_evals": 100_000, "seed": seed, "workers": 1}
+    return ccray.minimize(lambda x: combine(abs(matrix @ x - data)), [(-5, 5)] * 100, **given).fun / least - 1
+
+
 def wind_farm(turbines: int, seed: int) -> float:
     result = ccray.minimize(ccray.problems.get("windfarm", 2 * turbines), max_evals=1e6, seed=seed, workers=1)
     return -result.fun if result.success else 0.0
@@ -83,6 +95,8 @@ def main() -> None:
 
     for name in ("valleys", "largest") if "kinks" in given.only else ():
         report(kinked, name, 0)
+    for norm in ("sum", "largest") if "kinks" in given.only else ():
+        report(robust_fit, norm, 0)
     for atoms, best in BEST_KNOWN.items() if "morse" in given.only else ():
         report(morse, atoms, best)
         report(basin_hopping, atoms, best)
