@@ -9,6 +9,7 @@ from ccray._engine.seeds import Stream, generator
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.turn import Outcome
 from ccray._grouping.protocol import Learning
+from ccray._grouping.rdg import SCREENING_ONLY
 from ccray._grouping.structure import Structure, from_links
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
@@ -54,8 +55,7 @@ class StructureLearner:
                 return None
             variables, allowed = learned.structure.faint, allowed - learned.spent
         elif method.adaptive:
-            each, share = _TUNING.screening
-            allowed = max(allowed, min(each * variables.size, int(share * budget)))
+            allowed = max(allowed, min(SCREENING_ONLY * variables.size, int(_TUNING.screening_share * budget)))
         evals = method.grouping.cost(variables.size, min(remaining, allowed))
         return Look(Learning(method.grouping), evals, variables) if evals else None
 

@@ -136,8 +136,7 @@ class RepairTuning(NamedTuple):
 
 class LearningTuning(NamedTuple):
     share: float = 0.1  # of the budget, for all looks at the structure together
-    # On a small budget the first look may have more, to find the separable variables: per variable, and as a share.
-    screening: tuple[int, float] = (4, 0.15)
+    screening_share: float = 0.15  # on a small budget the first look may have this, to find the separable variables
     looks: int = 3
     fall: float = 1e6  # by which the objective must have shrunk for a new look to see more
     inexact_fall: float = 1e3  # likewise, for a model with few digits

@@ -24,7 +24,7 @@ _INEXACT_FAINT = 10  # likewise, where the model has too few digits for any to b
 _VISIBLE = 3  # times the error: a variable with less effect of its own cannot show that it is separable
 _HIDDEN_SHARE = 0.2  # of the variables: more than have so little effect by chance
 _SAMPLE = 12  # variables that are screened first, to see whether the error leaves anything to learn
-_SCREENING_ONLY = 4  # evaluations a variable: on less, separable variables can be found, but not the groups
+SCREENING_ONLY = 4  # evaluations a variable: on less, separable variables can be found, but not the groups
 _MANY_SEPARABLE = 0.25  # of that sample: finding fewer would not repay the screening
 _FURTHER_LOOKS = 2  # the first finds links that were weak by chance, and the second confirms that those were all
 _MOST_SEEDS = 32
@@ -55,7 +55,7 @@ class RDG(Grouping):
             inexact = differences.inexact
             if not differences.usable or (inexact and _is_hopeless(differences, rng)):
                 return self.split(gate.indices, rng)
-            if gate.left < _SCREENING_ONLY * everything.size and not _has_separable(differences, rng):
+            if gate.left < SCREENING_ONLY * everything.size and not _has_separable(differences, rng):
                 return self.split(gate.indices, rng)
             clarity, signal = differences.screen(everything)
         except OutOfEvaluations:  # reaching the target ends the turn
