@@ -74,7 +74,8 @@ class Dispatcher:
         if not (self.calls or self.batches):
             return
         idle = self._pool.idle()
-        while idle and (call := self.calls.popleft() if self.calls else self._next_piece(len(idle))):
+        evenly = len(idle) == len(self._pool.actors) and self.cost < _SHORTEST_PIECE  # quick points take about alike
+        while idle and (call := self.calls.popleft() if self.calls else self._next_piece(len(idle), evenly=evenly)):
             idle.remove(actor := call.home if call.home in idle else idle[0])
             self._start(call, actor)
         if self.batches and 0 < self.cost < _WORTH_QUEUING:
@@ -96,14 +97,15 @@ class Dispatcher:
     def _waiting(self) -> int:
         return sum(len(batch.points) - batch.sent for batch in self.batches)
 
-    def _next_piece(self, idle: int) -> Call | None:
-        """Pieces shrink as the waiting points run out, so that the workers finish together."""
+    def _next_piece(self, idle: int, *, evenly: bool = False) -> Call | None:
+        """Pieces shrink as the waiting points run out, so that the workers finish together; or the idle workers
+        share them all `evenly`."""
         if not self.batches:
             return None
         batch, cost, waiting = min(self.batches, key=Batch.urgency), max(self.cost, 1e-9), self._waiting()
         size = max(waiting / (2 * len(self._pool.actors)), _USUAL_PIECE / cost)
         size = min(size, max(waiting / idle, _SHORTEST_PIECE / cost)) if idle else size
-        if idle == len(self._pool.actors) and cost < _SHORTEST_PIECE:  # quick points take about alike
+        if evenly:
             size = max(size, waiting / idle)
         start = batch.sent
         batch.sent = min(
