@@ -19,6 +19,7 @@ from ccray.subsolvers._protocol import Subsolver
 _CAPABILITIES = Capabilities(integers=False, needs_repeats=True, needs_finite_start=True)
 _SAMPLE = 8  # variables that are tested for a plateau, before all are
 _FLAT = 1e-2  # of the reach: so long a move must leave the merit as it is
+_RETESTS = 3  # of a plateau that was seen before, each nearer in: so small a sample may miss it by chance
 _BISECTIONS = 6
 _SHARES = np.array([1.0, 0.5, 0.25])  # of the move to the middles
 
@@ -49,17 +50,23 @@ class Centring(Subsolver):
     def evolve(self, state: CentringState, gate: Any) -> None:
         rng = np.random.default_rng(state.stream)
         was_level, state.stream = state.level, new_stream(rng)
-        sample = rng.integers(gate.x.size, size=_SAMPLE)
-        positions = (gate.x + inward(gate, gate.x, _FLAT * state.reach * gate.scale))[sample]
-        state.level = bool((gate.evaluate_probes(gate.x, sample, positions) == gate.value).mean() >= 0.5)
-        if not state.level:
+        for _ in range(_RETESTS if was_level else 1):
+            state.level = _is_level(gate, rng, state.reach)
+            if state.level:
+                break
             state.reach = max(state.reach / 10, 1e-12) if was_level else 10 ** rng.uniform(-6, 0)
-        elif was_level:
+        if state.level and was_level:
             low, high = _ends(gate, state.reach)
             move = np.where(high - low < 1.9 * state.reach * gate.scale, (low + high) / 2, 0.0)
             gained = gate.evaluate(gate.x + np.outer(_SHARES, move)).min() < gate.value
             width = float(np.median((high - low) / gate.scale))
             state.reach, state.level = (width / 4, True) if gained else (min(30 * state.reach, 1.0), False)
+
+
+def _is_level(gate: Any, rng: np.random.Generator, reach: float) -> bool:
+    sample = rng.integers(gate.x.size, size=_SAMPLE)
+    positions = (gate.x + inward(gate, gate.x, _FLAT * reach * gate.scale))[sample]
+    return bool((gate.evaluate_probes(gate.x, sample, positions) == gate.value).mean() >= 0.5)
 
 
 def _ends(gate: Any, reach: float) -> tuple[Array, Array]:

@@ -210,7 +210,8 @@ class ByContribution(Schedule):
             self._note_promise(k, report, error, noisy=not context.accuracy.repeats)
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
             if report.kinked or (offer.announces and report.unfinished):
-                ledger.rate[k] = max(ledger.rate[k], ledger.rate[np.isfinite(ledger.rate)].max(), _LEAST_RATE)
+                lead = _TUNING.plateau_lead if offer is portfolio.CENTRING else 1
+                ledger.rate[k] = max(ledger.rate[k], lead * ledger.rate[np.isfinite(ledger.rate)].max(), _LEAST_RATE)
             if offer.opens and offer is not portfolio.SPARSE and not report.unfinished:
                 ledger.rate[k] = min(ledger.rate[k], ledger.rate[np.isfinite(ledger.rate)].max(initial=0))
             if offer.tests_groups:
@@ -219,7 +220,7 @@ class ByContribution(Schedule):
                     self._refresh_groups(self.populations[k].indices, outcome.shift)
         ledger.end_trials()
         if any(outcome.report.kinked for outcome in outcomes):
-            self._hasten_test_of_groups()
+            self._follow_up_kink()
         if ledger.piece.any():
             self._follow_activity(chosen, outcomes, error)
 
@@ -246,11 +247,13 @@ class ByContribution(Schedule):
             if _offer(self.populations[other]).local:
                 ledger.rate[other] = 0
 
-    def _hasten_test_of_groups(self) -> None:
-        """A probe sees one side of a kink only, so groups that were learned among kinks are likely to be wrong."""
+    def _follow_up_kink(self) -> None:
+        """A kink may be the edge of a plateau, which is quick to test. And a probe sees one side of it only, so groups
+        that were learned among kinks are likely to be wrong."""
         ledger = self._ledger
-        for k in np.flatnonzero(ledger.spent == 0):
-            if _offer(self.populations[k]).tests_groups and self._dim <= MOST_KINKED:
+        for k, population in enumerate(self.populations):
+            untested = _offer(population).tests_groups and not ledger.spent[k] and self._dim <= MOST_KINKED
+            if untested or _offer(population) is portfolio.CENTRING:
                 ledger.rate[k] = np.inf
 
     def _note_opening(self, outcome: Outcome, budget: int) -> None:

@@ -46,6 +46,7 @@ class ScheduleTuning(NamedTuple):
     noise_margin: float = 8  # a gain within this many roundings of the merit is none
     last_bits: float = 64  # and so is one from moving variables by no more than this many of their own
     kink_weight: float = 10  # on the progress of BFGS among kinks: the others gain sooner, and then stick
+    plateau_lead: float = 2  # on the best rate: once a plateau is seen, centring goes before a search among kinks
     hopping_floor: float = 0.4  # of the best promise: a hop's gain cannot be foreseen
     put_off: int = 4  # a test of the groups is long, and once passed seldom fails later
     moved_most: float = 0.8  # of the longest move: such variables show where a gain came from
