@@ -20,6 +20,7 @@ _CAPABILITIES = Capabilities(integers=False, needs_repeats=True, needs_finite_st
 _SAMPLE = 8  # variables that are tested for a plateau, before all are
 _FLAT = 1e-2  # of the reach: so long a move must leave the merit as it is
 _RETESTS = 3  # of a plateau that was seen before, each nearer in: so small a sample may miss it by chance
+_ENDLESS = 1.9  # reaches: in so wide an interval neither end has been found
 _BISECTIONS = 6
 _SHARES = np.array([1.0, 0.5, 0.25])  # of the move to the middles
 
@@ -57,10 +58,11 @@ class Centring(Subsolver):
             state.reach = max(state.reach / 10, 1e-12) if was_level else 10 ** rng.uniform(-6, 0)
         if state.level and was_level:
             low, high = _ends(gate, state.reach)
-            move = np.where(high - low < 1.9 * state.reach * gate.scale, (low + high) / 2, 0.0)
-            gained = gate.evaluate(gate.x + np.outer(_SHARES, move)).min() < gate.value
+            move = np.where(high - low < _ENDLESS * state.reach * gate.scale, (low + high) / 2, 0.0)
+            state.level = bool(gate.evaluate(gate.x + np.outer(_SHARES, move)).min() < gate.value)
             width = float(np.median((high - low) / gate.scale))
-            state.reach, state.level = (width / 4, True) if gained else (min(30 * state.reach, 1.0), False)
+            too_short = not state.level or width >= _ENDLESS * state.reach
+            state.reach = min(30 * state.reach, 1.0) if too_short else width / 4
 
 
 def _is_level(gate: Any, rng: np.random.Generator, reach: float) -> bool:
