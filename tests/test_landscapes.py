@@ -62,7 +62,7 @@ def test_a_run_among_kinks_resumes_to_the_bit(tmp_path):
 
 
 def test_groups_whose_gains_do_not_add_up_are_searched_together():
-    """The error hides some links of the chain. In its pieces alone, the median is over 500."""
+    """The error hides some links of the chain. In its pieces alone, the median is over 300."""
     chain = ccray.problems.get("cec2010:f20@error-1e-5", 100)
     assert np.median([solve(chain, max_evals=20_000, seed=seed).fun for seed in range(7)]) < 200
 
