@@ -207,7 +207,10 @@ class ByContribution(Schedule):
                 gained = _gain_in_result(context.best.key, outcome.best.key)
             if turn.width > 1 and gained > error:  # each batch also costs the wait for its slowest point
                 gained = max(gained * outcome.spent / (outcome.spent + turn.width * outcome.batches), 2 * error)
-            self._note_promise(k, report, error, noisy=not context.accuracy.repeats)
+            if ledger.explorer[k]:
+                self._note_explorer(k, report, error)
+            elif not context.accuracy.repeats:  # when no gain shows, it shares the budget with the explorers
+                ledger.promise[k] = max(ledger.best_known_promise(), error) if report.averaging else 0
             ledger.note_turn(k, gained, outcome.spent, error, converged=report.converged)
             if report.kinked or (offer.announces and report.unfinished):
                 lead = _TUNING.plateau_lead if offer is portfolio.CENTRING else 1
@@ -224,16 +227,12 @@ class ByContribution(Schedule):
         if ledger.piece.any():
             self._follow_activity(chosen, outcomes, error)
 
-    def _note_promise(self, k: int, report: Report, error: float, *, noisy: bool) -> None:
+    def _note_explorer(self, k: int, report: Report, error: float) -> None:
         ledger, offer = self._ledger, _offer(self.populations[k])
-        if ledger.explorer[k]:
-            ledger.promise[k], ledger.proven[k] = report.promise if report.promise > error else 0, report.multimodal
-        elif not noisy:
-            return
-        known = ledger.promise[np.isfinite(ledger.promise)].max(initial=0)  # the untried promise everything
-        if not ledger.explorer[k]:  # when no gain shows, it shares the budget with the explorers
-            ledger.promise[k] = max(known, error) if report.averaging else 0
-        elif report.winning:  # it then draws level with the other explorers, and goes before an untried scout
+        ledger.promise[k] = report.promise if report.promise > error else 0
+        ledger.proven[k] = report.multimodal
+        known = ledger.best_known_promise()
+        if report.winning:  # it then draws level with the other explorers, and goes before an untried scout
             ledger.promise[k] = ledger.promise.max() if ledger.scouting else known
         elif offer.hops and not ledger.scouting:
             ledger.promise[k] = max(ledger.promise[k], _TUNING.hopping_floor * known)

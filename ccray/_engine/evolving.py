@@ -20,12 +20,10 @@ from ccray._numerics.types import Array
 def evolve(run: Course, available: int) -> Play[Turns]:
     """Launches as many flights as the schedule wants to have, and lands the oldest."""
     state, schedule, context = run.state, run.schedule, run.context()
-    if state.learned and state.learned.refuted:  # the offers change, which must wait for the flights
-        if state.schedule.flights:
-            return (yield from land(run))
-        state.learned = state.learned._replace(refuted=False)
-        schedule.adopt(run.structure(), run.traits(), run.budget)
-    if not schedule.populations:
+    if state.learned and state.learned.refuted and state.schedule.flights:
+        return (yield from land(run))  # the offers are to change, which must wait for the flights
+    if not schedule.populations or (state.learned and state.learned.refuted):
+        state.learned = state.learned and state.learned._replace(refuted=False)
         schedule.adopt(run.structure(), run.traits(), run.budget)
     while len(state.schedule.flights) < schedule.most_flights(context):
         if not (flight := schedule.launch(state.tasks, available, context, state.revision)):
@@ -64,7 +62,7 @@ def land(run: Course) -> Play[Turns]:
     schedule.learn(flight, outcomes, before, merit, generator(run.seed, Stream.REGROUPING, run.round))
     _doubt_groups(run, flight)
     if verifying and not stale:
-        _check_independence(run, [taken[k] for k in improved], before, merit)
+        _check_independence(run, [taken[k] for k in improved], context, before, merit)
     spent = [outcome.spent for outcome in outcomes]
     note_context(run, sum(spent), gained=max(map(gain, outcomes)) > least_gain(context, merit))
     state.starved = sum(outcome.recalled for outcome in outcomes) > sum(spent) and not move
@@ -126,13 +124,13 @@ def _doubt_groups(run: Course, flight: Flight) -> None:
         state.learned = in_doubt(state.learned)
 
 
-def _check_independence(run: Course, improved: Taken, before: float, merit: float) -> None:
+def _check_independence(run: Course, improved: Taken, context: Context, before: float, merit: float) -> None:
     """The gains of independent groups add up, so each merge tests them for nothing."""
     state, tuning = run.state, TUNING.learning
     if not (state.learned and run.method.adaptive and run.accuracy.repeats and run.available > 0) or state.lagrangian:
         return
     claimed, structure = sum(gain(outcome) for _, outcome in improved), state.learned.structure
-    error = max(tuning.merge_errors * least_gain(run.context(), before), tuning.merge_digits * abs(before))
+    error = max(tuning.merge_errors * least_gain(context, before), tuning.merge_digits * abs(before))
     adds_up = not abs(claimed - (before - merit)) > max(tuning.merge_mismatch * claimed, error)
     if adds_up or not structure.learned or not structure.keeps_apart([turn.indices for turn, _ in improved]):
         return

@@ -70,6 +70,10 @@ class Ledger:
         """An explorer's next run costs about as much as all its runs so far."""
         return self.promise / (self.spent + 1)
 
+    def best_known_promise(self) -> float:
+        """The untried promise everything, and are left out."""
+        return float(self.promise[np.isfinite(self.promise)].max(initial=0))
+
     def shares(self, able: Array) -> Array:
         """Of the budget, per `Aim`."""
         best, promised = self.rate[able].max(), self.promised_rates()
