@@ -8,16 +8,23 @@ import numpy as np
 import pytest
 from helpers import ROOT, command
 from released_folders import BENCH, BUDGET, CUT_AT, cases, valley
+from released_kinds import KINDS, TELLING, TOLD
 
 import ccray
 
 
-@pytest.fixture(scope="module", params=sorted((ROOT / "tests/fixtures").glob("format-*.tar.xz")), ids=lambda p: p.name)
-def frozen(request, tmp_path_factory):
-    root = tmp_path_factory.mktemp("frozen")
-    with tarfile.open(request.param) as tar:
-        tar.extractall(root, filter="data")
-    return root
+def archives(pattern):
+    @pytest.fixture(scope="module", params=sorted((ROOT / "tests/fixtures").glob(pattern)), ids=lambda p: p.name)
+    def extracted(request, tmp_path_factory):
+        root = tmp_path_factory.mktemp("frozen")
+        with tarfile.open(request.param) as tar:
+            tar.extractall(root, filter="data")
+        return root
+
+    return extracted
+
+
+frozen, frozen_kinds = archives("format-*.tar.xz"), archives("kinds-*.tar.xz")
 
 
 @pytest.mark.parametrize("ending", ["finished", "cut"])
@@ -39,6 +46,31 @@ def test_a_run_keeps_its_best_point_count_and_history_and_goes_on(frozen, name, 
     if "turns" in old.history.column_names:  # the user's own state has come through
         before, after = (history["turns"].drop_null() for history in (old.history, more.history.slice(old.nit)))
         assert after[0].as_py() > before[-1].as_py() > 1
+
+
+@pytest.mark.parametrize("ending", ["finished", "cut"])
+@pytest.mark.parametrize("name", KINDS)
+def test_every_kind_of_run_opens_whole_and_goes_on(frozen_kinds, name, ending):
+    folder, kind = frozen_kinds / f"{name}-{ending}", KINDS[name]
+    old = ccray.load(folder)
+    assert old.history.num_rows == old.nit and old.status == (0 if ending == "finished" else 6)
+    more = kind.run(kind.model, output=folder, resume=True, workers=1, max_evals=kind.budget + 1500)
+    assert more.success and more.nfev + more.njev == kind.budget + 1500
+    assert more.history.slice(0, old.nit).select(old.history.column_names).equals(old.history)
+    assert more.fun <= old.fun or not kind.repeats
+
+
+@pytest.mark.parametrize("name", TELLING)
+def test_an_optimizer_keeps_all_that_was_told_and_goes_on(frozen_kinds, name):
+    (model, options), old = TELLING[name], ccray.load(frozen_kinds / name)
+    with ccray.Optimizer(**options, output=frozen_kinds / name, resume=True) as optimizer:
+        assert (optimizer.result.nfev, optimizer.result.fun) == (TOLD, old.fun)
+        told = TOLD
+        while not optimizer.done:
+            for trial in optimizer.ask(8):
+                optimizer.tell(trial, model(trial.x))
+                told += 1
+    assert optimizer.result.success and optimizer.result.nfev == told == 1000
 
 
 def test_a_benchmark_folder_takes_further_seeds(frozen, tmp_path):
