@@ -14,13 +14,13 @@ from scipy import sparse
 
 from ccray._evaluation import jacobians
 from ccray._evaluation.derivatives import inward, snapped
-from ccray._evaluation.job import Capabilities
+from ccray._evaluation.job import Capabilities, Gate
 from ccray._model.accuracy import ROUNDING
-from ccray._model.gradients import scaled
+from ccray._model.gradients import scaled, stacked
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers._descent import Descent, Iterate
-from ccray.subsolvers._trust_region import bounded_step
+from ccray.subsolvers._trust_region import bounded_step, damped_step
 
 _CAPABILITIES = Capabilities(integers=False, rescales=True, uses_jac=True, needs_finite_start=True)
 _FIRST_RADIUS = 0.1  # in step scales, for each variable
@@ -30,6 +30,9 @@ _PATIENCE = 4  # steps on an updated Jacobian over which its gain is judged
 _SUBSPACE_JACOBIANS = 1.3  # with a budget for fewer, it works in subspaces
 _SUBSPACE_SHARE = 0.3  # of the budget, for each
 _RADII = 3.0 ** np.arange(-4, 4)  # times the last, for a batch of trials
+_LEAST_REACH = 0.01  # of the move that would change the residuals by their length
+_POOR = 0.1  # of the predicted gain
+_CORRECTIONS = 4  # of one step
 _FAILURES = 8  # trials in a row that a fresh Jacobian may lose
 
 
@@ -59,7 +62,7 @@ class GaussNewton(Descent):
 
     def begin(self, gate: Any, x: Array, outputs: Array, previous: FitState | None) -> FitState:
         sparsity = previous.sparsity if previous else jacobians.first_sparsity(gate)
-        return FitState(x, outputs, gate.scale.copy(), False, sparsity, _FIRST_RADIUS * np.sqrt(x.size))
+        return FitState(x, outputs, _first_scales(gate, x), False, sparsity, _FIRST_RADIUS * np.sqrt(x.size))
 
     def step(self, state: FitState, gate: Any) -> None:
         if not state.entries:
@@ -81,8 +84,33 @@ class GaussNewton(Descent):
             _try_radii(state, gate, matrix, room)
             return
         [outputs] = gate.measure(x)
+        if state.fresh and value - outputs[0] < _POOR * predicted:
+            x, outputs = _bent(state, gate, matrix, x, outputs, predicted)
+            step = (x - state.x) / state.scale
         if not np.isnan(outputs[0]) or gate.left:
             _note_trial(state, gate, x, outputs, step, (value - np.nan_to_num(outputs[0], nan=np.inf)) / predicted)
+
+
+def _bent(state: FitState, gate: Gate, matrix: Any, x: Array, outputs: Array, predicted: float) -> tuple[Array, Array]:
+    """A straight step leaves a curved valley. Moves that undo what the linear model missed bring it back, as in
+    Transtrum and Sethna's geodesic acceleration."""
+    step = (x - state.x) / state.scale
+    expected = state.outputs[1:] + matrix @ step
+    damping = max(-(expected @ matrix) @ step / (step @ step), 0.0)  # the one that gave this step
+    for _ in range(_CORRECTIONS):
+        if not (gate.left and np.isfinite(outputs[0])) or state.outputs[0] - outputs[0] > predicted / 2:
+            break
+        missed = outputs[1:] - expected
+        move = damped_step(matrix, missed, damping)
+        hoped = np.square(outputs[1:] + matrix @ move).sum()
+        if not (np.linalg.norm(move) < np.linalg.norm(step) / 2 and state.outputs[0] - hoped > _POOR * predicted):
+            break
+        trial = snapped(gate, np.clip(x + move * state.scale, gate.lower, gate.upper))
+        [reached] = gate.measure(trial)
+        if not reached[0] < outputs[0]:
+            break
+        x, outputs = trial, reached
+    return x, outputs
 
 
 def _matrix(state: FitState) -> Any:
@@ -93,6 +121,18 @@ def _matrix(state: FitState) -> Any:
 
 def _keep(state: FitState, matrix: Any) -> None:
     state.entries = [matrix.data, matrix.indices, matrix.indptr] if sparse.issparse(matrix) else [matrix]
+
+
+def _first_scales(gate: Gate, x: Array) -> Array:
+    """Parameters without bounds differ by many decades, so each is measured in its own size."""
+    return np.where(gate.guessed & (x != 0), abs(x), gate.scale)
+
+
+def _grown_scales(state: FitState, gate: Gate, matrix: Any) -> Array:
+    """A parameter that is near 0 by chance is measured by its effect on the residuals instead."""
+    reach = state.scale * np.sqrt(state.outputs[0] / (matrix * matrix).sum(axis=0))
+    wanted = np.fmax(abs(state.x), np.fmin(_LEAST_REACH * reach, gate.scale))
+    return np.where(gate.guessed, np.maximum(state.scale, wanted), state.scale)
 
 
 def _probe(state: FitState, gate: Any) -> None:
@@ -106,12 +146,13 @@ def _probe(state: FitState, gate: Any) -> None:
         positions, state.next = np.clip(state.x + inward(gate, state.x, steps), gate.lower, gate.upper), chosen[-1] + 1
         changes = jacobians.singly(gate, state.x, state.outputs, chosen, positions, jacobians.probed_outputs(gate))
         places = (state.scale[chosen] / (positions - state.x)[chosen], (np.arange(chosen.size), chosen))
-        matrix = sparse.csr_array(changes) @ sparse.csr_array(places, (chosen.size, dim))
+        matrix = stacked([sparse.csr_array(changes) @ sparse.csr_array(places, (chosen.size, dim))])
     else:
         matrix = jacobians.jacobian(gate, state.x, state.outputs, steps, state.sparsity, central=state.central)
         matrix = None if matrix is None else scaled(matrix[1:], state.scale)
     if matrix is not None and np.isfinite(matrix.sum()):
-        _keep(state, matrix)
+        old, state.scale = state.scale, _grown_scales(state, gate, matrix)
+        _keep(state, scaled(matrix, state.scale / old))
         state.fresh, state.secants, state.gains = True, [], []
 
 

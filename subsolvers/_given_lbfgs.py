@@ -68,8 +68,8 @@ class GivenLBFGS(Descent):
         merit, fixed = self.merit(gate, state.outputs), held(state.x, state.slopes, gate.lower, gate.upper)
         trial = self._search_line(state, gate, merit, _direction(state, gate, fixed))
         if trial is None:
-            state.ended = gate.left > 1 and not state.steps
-            state.steps, state.changes = ([], []) if gate.left > 1 else (state.steps, state.changes)
+            if gate.left:
+                state.ended, state.steps, state.changes = not state.steps, [], []
             return
         step = (trial.x - state.x) / state.scale
         change = np.where(fixed & (step == 0), 0.0, trial.slopes - state.slopes)
@@ -116,7 +116,7 @@ def _direction(state: GivenState, gate: Any, fixed: Array) -> Array:
 
 
 def _slopes(gate: Any, x: Array, outputs: Array, given: Any, scale: Array) -> Array | None:
-    width = np.sqrt(np.clip(gate.error.at(outputs[0]) / max(abs(outputs[0]), 1), ROUNDING, 1e-4))
+    width = np.sqrt(np.clip(gate.accuracy.shares(outputs)[0], ROUNDING, 1e-4))
     return merit_slopes(gate, x, outputs, scale, width * scale, given)
 
 

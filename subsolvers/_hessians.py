@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ccray._evaluation.algebra import factoring_cost, interruptibly
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers._qp import Curvature
@@ -103,6 +104,10 @@ def damped(hessian: Any) -> list[Curvature]:
 
 
 def _is_positive_definite(matrix: Any) -> bool:
+    return interruptibly(factoring_cost(matrix), _has_positive_pivots, matrix)
+
+
+def _has_positive_pivots(matrix: Any) -> bool:
     from scipy.sparse.linalg import splu
 
     try:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
+from ccray._evaluation.algebra import factoring_cost, interruptibly
 from ccray._numerics.jit import helper, kernel
 from ccray._numerics.limits import distance
 from ccray._numerics.types import Array
@@ -18,6 +19,7 @@ _MOVE_COST = 1e-9  # so that a move with no effect is not made
 _SLIGHT = 1e-3  # slopes that the relaxation leaves out, to stay sparse
 _ROUNDING = 1e-12  # a breach this small is none: whole weights may meet a limit exactly
 _EXCHANGES = 100  # moves that gain, tried each with whatever mends their breach
+_SIMPLEX_COST = 10  # factorisations that a linear programme is worth
 _MENDING_MOVES = 4  # for one of those
 
 
@@ -34,7 +36,8 @@ class Programme(NamedTuple):
 
 def solve(programme: Programme, radius: float) -> Array:
     """The count of each move. Together they stay within `radius`, apart from those that mend a breach."""
-    counts = np.floor(_relaxed(programme, radius) + 0.49)
+    relaxed = interruptibly(_SIMPLEX_COST * factoring_cost(programme.slopes), _relaxed, programme, radius)
+    counts = np.floor(relaxed + 0.49)
     _polish(programme, counts, float(radius))
     return counts
 

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ccray._evaluation.algebra import factoring_cost, interruptibly
 from ccray._model.gradients import scaled
 from ccray._numerics.types import Array
 
 _DENSE_VARIABLES = 250  # up to here, and with few rows, the dense solver is the quicker
 _DENSE_NUMBERS = 100_000
+_DENSE_SHARE = 0.1  # of a larger system: with more entries, its sparse factors are full anyway
 _ACCURACY = 1e-10  # of a programme that is scaled to a step of 1
 _USABLE = 1e-5  # residuals with which an unfinished solution still makes a good step
 _ITERATIONS = 60  # an interior-point method that needs more is at an infeasible programme
@@ -91,6 +93,11 @@ def least_violation(region: Region, weights: Array) -> Array | None:
 
 
 def _by_piqp(hessian: Any, gradient: Array, region: Region, *, sparse_only: bool = False) -> Answer | None:
+    cost = _ITERATIONS * (factoring_cost(hessian) + factoring_cost(region.slopes))
+    return interruptibly(cost, _call_piqp, hessian, gradient, region, sparse_only)
+
+
+def _call_piqp(hessian: Any, gradient: Array, region: Region, sparse_only: bool) -> Answer | None:
     import piqp
 
     slopes, low, high, lower, upper = region
@@ -99,7 +106,9 @@ def _by_piqp(hessian: Any, gradient: Array, region: Region, *, sparse_only: bool
     low, high = (np.where(np.isfinite(limit), np.clip(limit, -_FAR, _FAR), limit) for limit in (low, high))
     equal, dim = high - low < _NARROW, gradient.size
     ranged = ~equal & ((low > -np.inf) | (high < np.inf))  # PIQP prints a warning for a row with no limit
-    if not sparse_only and dim <= _DENSE_VARIABLES and low.size * dim <= _DENSE_NUMBERS:
+    entries = slopes.nnz if sparse.issparse(slopes) else np.count_nonzero(slopes)
+    small = not sparse_only and dim <= _DENSE_VARIABLES and low.size * dim <= _DENSE_NUMBERS
+    if small or entries > max(_DENSE_SHARE * dim * max(dim, low.size), _DENSE_NUMBERS):
         solver, form = piqp.DenseSolver(), _dense
     else:
         solver, form, slopes = piqp.SparseSolver(), sparse.csc_matrix, sparse.csr_array(slopes)

@@ -174,9 +174,7 @@ class SQP(Descent):
 
 def _widths(state: SQPState, gate: Any) -> Array:
     """In step scales. They balance the outputs' error against the curvature, as far as that is known."""
-    outputs = np.nan_to_num(state.outputs, posinf=0)
-    relative = gate.accuracy.errors(outputs) / np.maximum(abs(outputs), 1)
-    usual = np.sqrt(np.clip(relative.max(), ROUNDING, 1e-4))
+    usual = np.sqrt(np.clip(gate.accuracy.shares(state.outputs).max(), ROUNDING, 1e-4))
     widths = np.full(state.x.size, usual) if state.widths is None else np.clip(state.widths, 1e-5 * usual, 30 * usual)
     return np.minimum(widths * (30 if state.central else 1), 0.1)
 

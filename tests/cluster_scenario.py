@@ -24,6 +24,18 @@ def model(x):
 model.seen = False
 problem = ccray.Problem(model, [(-2, 2)] * 1000)
 """
+BESIDE = """
+import socket, time
+from pathlib import Path
+import ccray
+
+def model(x):
+    time.sleep(0.005)
+    Path(__file__).with_name("read-by-" + socket.gethostname()).touch()
+    return float(Path(__file__).with_name("data.txt").read_text()) + x[0]
+
+problem = ccray.Problem(model, [(0, 1)])
+"""
 PHYSICS = "def energy(x):\n    return float((100 * (x[:-1] ** 2 - x[1:]) ** 2 + (x[:-1] - 1) ** 2).sum())\n"
 
 
@@ -60,6 +72,11 @@ def main(folder):
     assert first.poll() is None
     (folder / "hurry").touch()
     assert first.wait(300) == 0
+    # All hosts see this folder, so the worker that is left must find the data beside the model.
+    (folder / "model/beside.py").write_text(BESIDE)
+    (folder / "model/data.txt").write_text("7")
+    ray("exec", f"ccray run {folder}/model/beside.py:problem --method de --max-evals 300 --address auto")
+    assert len(list((folder / "model").glob("read-by-*"))) == 2
     ray("rsync-down", "~/runs", f"{folder}/fetched/")
     ray("down", "--yes")
 

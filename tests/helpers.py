@@ -39,7 +39,8 @@ def stop_after(rounds):
 
 def assert_same_run(a, b):
     assert a.x.tobytes() == b.x.tobytes()
-    assert (a.fun, a.nfev, a.nit, a.maxcv, a.nfail) == (b.fun, b.nfev, b.nit, b.maxcv, b.nfail)
+    assert np.array_equal(a.fun, b.fun, equal_nan=True)
+    assert (a.nfev, a.nit, a.maxcv, a.nfail) == (b.nfev, b.nit, b.maxcv, b.nfail)
     assert repr(a.history.to_pylist()) == repr(b.history.to_pylist())
     assert [group.tolist() for group in a.groups] == [group.tolist() for group in b.groups]
 

@@ -1,4 +1,4 @@
-"""`ray job submit` to a cluster whose head has no CPUs, and which must grow to give the workers their GPUs.
+"""`ray job submit` to a cluster whose head has no CPUs, and which must grow to give the workers their GPUs and CPUs.
 
 It must run as process 1 of new network, mount and process namespaces, which end the cluster with it.
 """
@@ -23,17 +23,29 @@ def model(x):
     return float(((x - (beside + here) / 2) ** 2).sum())
 """
 SCRIPT = """
-import ccray
+import time
+import ccray, ray
 from model import model
 
 # A fake node shares this disk, and unpacks the folder again over the driver's. Numba cannot compile in a removed one.
 ccray.minimize(lambda x: x @ x, [(-1, 1)] * 8, method="de", max_evals=3000, seed=1, workers=1)
 options = dict(method="de", max_evals=3000, seed=1, workers=2, resources_per_worker={{"GPU": 1}})
 ccray.minimize(model, [(-1, 1)] * 8, output={folder!r} + "/run", **options)
+
+# With the default resources too, workers that do not fit are demand that the autoscaler sees.
+def shares(x):
+    time.sleep(0.01)
+    return -ray.get_runtime_context().get_assigned_resources()["CPU"]
+
+def grown(_):
+    return ray.cluster_resources()["CPU"] == 4
+
+result = ccray.minimize(shares, [(-1, 1)] * 8, method="de", max_evals=2e4, workers=4, callback=grown)
+assert (result.status, result.fun) == (5, -1)
 """
 CLUSTER = {
     "cluster_name": "test",
-    "max_workers": 1,
+    "max_workers": 2,
     "provider": {
         "type": "fake_multinode",
         "use_node_id_as_ip": True,
@@ -43,7 +55,7 @@ CLUSTER = {
     "head_node_type": "ray.head.default",
     "available_node_types": {
         "ray.head.default": {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0},
-        "gpu": {"resources": {"CPU": 2, "GPU": 2, "object_store_memory": 10**8}, "node_config": {}, "max_workers": 1},
+        "gpu": {"resources": {"CPU": 2, "GPU": 2, "object_store_memory": 10**8}, "node_config": {}, "max_workers": 2},
     },
     "upscaling_speed": 1.0,
     "idle_timeout_minutes": 5,

@@ -41,7 +41,10 @@ def main(folder):
     for host, daemon in ((2, "slurmctld"), (0, "slurmd"), (1, "slurmd")):
         on(host, daemon)
     run = "model.py:problem --method decc-rag --max-evals 2e5 --seed 1 --output run"
-    job = on(2, f"sbatch --parsable --nodes 2 --time 4 {ROOT}/examples/slurm.sh {run}").strip()
+    (scratch := folder / ("a-long-scratch-folder-" * 3)).mkdir()
+    for host in (0, 1):  # as Debian names a host
+        (folder / f"node{host}/hosts").write_text(f"127.0.0.1 localhost\n127.0.1.1 node{host}\n")
+    job = on(2, f"TMPDIR={scratch} sbatch --parsable --nodes 2 --time 4 {ROOT}/examples/slurm.sh {run}").strip()
     wait_for(lambda: "Restarts=1" in on(2, f"sleep 2; scontrol show job {job}"), 300)
     assert len(list(folder.glob("seen-*"))) == 2
     subprocess.run(["cp", "-r", folder / "run", folder / "at-the-limit"], check=True)

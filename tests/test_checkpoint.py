@@ -18,6 +18,7 @@ from hypothesis.extra import numpy as arrays
 from scipy import optimize
 
 import ccray
+from ccray._engine.constraint_check import ConstraintCheck
 from ccray._engine.racing import Unassessed
 from ccray._evaluation.job import Solution
 from ccray._evaluation.turn import Found
@@ -66,6 +67,7 @@ def layouts():
             visit(checkpoint.read(Path(run, folder.CHECKPOINT))[1])
     # These last only from one round to the next.
     visit([Unassessed(0, np.zeros(1)), Solution(*np.zeros((3, 1))), Found((0, 0), *np.zeros((2, 1)))])
+    visit(ConstraintCheck())
     visit(BFGSState(np.zeros(1), 0.0, np.ones(1), 0.1))
     return found
 

@@ -2,6 +2,7 @@
 
 import decimal
 import errno
+import json
 import logging
 import multiprocessing
 import os
@@ -15,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pytest
-from helpers import assert_same_run, box, descendants, is_alive, solve, sphere, wait_for
+from helpers import assert_same_run, box, command, descendants, is_alive, solve, sphere, wait_for
 from scipy import optimize
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -296,3 +297,84 @@ def test_the_default_budget_is_a_limit_and_a_given_one_is_spent(tmp_path):
 
 def test_a_rugged_model_gets_all_of_the_default_budget():
     assert solve(lambda x: sphere(x) - np.cos(60 * x.cumsum()).sum(), box(4), max_evals=None).nfev == 12_000
+
+
+def test_a_timeout_ends_programs_that_left_the_process_group(tmp_path):
+    def hangs(x):
+        subprocess.run(f"setsid -f sh -c 'touch {tmp_path}/$$; exec sleep 1000'; timeout 1000 sleep 1000", shell=True)
+
+    assert solve(hangs, box(2), max_evals=2, eval_timeout=0.7).nfail == len(list(tmp_path.iterdir())) == 2
+    wait_for(lambda: not any(is_alive(int(path.name)) for path in tmp_path.iterdir()), 10)
+
+
+def test_a_timeout_serves_a_model_whose_import_starts_threads(tmp_path, monkeypatch):
+    """As JAX's does, once there is an array."""
+    (tmp_path / "threaded_model.py").write_text("""
+import concurrent.futures
+
+pool = concurrent.futures.ThreadPoolExecutor(1)
+pool.submit(int).result()
+
+def cost(x):
+    return pool.submit(lambda: float(x @ x)).result()
+""")
+    monkeypatch.syspath_prepend(tmp_path)
+    import threaded_model
+
+    assert solve(threaded_model.cost, box(2), max_evals=5, eval_timeout=2).nfail == 0
+
+
+def test_threads_are_limited_from_a_models_first_call_and_in_its_children():
+    script = """
+import os, subprocess, numba, numpy as np, ccray
+
+@numba.njit(parallel=True)
+def threads():
+    used = np.zeros(64)
+    for i in numba.prange(64):
+        used[i] = numba.get_thread_id()
+    return used.max() + 1
+
+def child(x):
+    return float(subprocess.check_output("echo $OMP_NUM_THREADS$NUMBA_NUM_THREADS", shell=True))
+
+options = dict(bounds=[(0, 1)], max_evals=1, workers=1)
+assert [ccray.minimize(lambda x: threads(), **options).fun for _ in range(2)] == [1, 1] and threads() == 2
+assert [ccray.minimize(child, eval_timeout=limit, **options).fun for limit in (None, 60)] == [11, 11]
+assert child(0) == 32
+"""
+    environment = os.environ | {"OMP_NUM_THREADS": "3", "NUMBA_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", script], check=True, env=environment)
+
+
+def test_a_simulators_own_output_stays_out_of_the_json(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import os, ccray\nproblem = ccray.Problem(lambda x: os.system('echo hi'), [(0, 1)])"
+    )
+    done = command("run", "model.py:problem", "--max-evals", 3, "--json", cwd=tmp_path)
+    assert json.loads(done.stdout)["nfev"] == 3 == done.stderr.count("hi\n")
+
+
+def test_a_copy_of_workdir_keeps_times_and_links(tmp_path):
+    (tmp_path / "mesh").mkdir()
+    (tmp_path / "mesh/grid").write_text("1")
+    for path in ("mesh/grid", "mesh"):
+        os.utime(tmp_path / path, (1e9, 1e9))
+    (tmp_path / "mesh/latest").symlink_to("../result")
+    (tmp_path / "absolute").symlink_to(tmp_path / "mesh/grid")
+
+    def model(x):
+        assert os.path.getmtime("mesh") == 1e9 == os.path.getmtime("mesh/grid")
+        Path("mesh/latest").write_text("2")
+        Path("absolute").write_text("3")
+        return float(Path("result").read_text() + Path("mesh/grid").read_text())
+
+    assert solve(model, box(1), max_evals=1, workdir=tmp_path).fun == 23
+    assert (tmp_path / "mesh/grid").read_text() == "1" and not (tmp_path / "result").exists()
+
+
+def test_a_dashboards_address_in_the_environment_is_not_joined(monkeypatch):
+    monkeypatch.setenv("RAY_ADDRESS", "http://127.0.0.1:8265")
+    assert ccray.minimize(sphere, box(2), max_evals=50).success
+    with pytest.raises(ccray.InputError, match="ray job submit"):
+        ccray.minimize(sphere, box(2), address="http://127.0.0.1:8265")

@@ -17,6 +17,13 @@ from helpers import Journeys, Logged, assert_same_run, box, rosenbrock, slow_cas
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import ccray
+from ccray._api.request import make_setup
+from ccray._backends.actors.pool import Pool
+from ccray._backends.actors.session import Session
+from ccray._backends.staffing import Staffing
+from ccray._evaluation.pickling import dumps
+from ccray._evaluation.watch import Watch
+from ccray._model.problem import definition_of
 
 pytestmark = pytest.mark.usefixtures("ray_running")
 
@@ -94,7 +101,8 @@ def test_a_killed_actor_changes_nothing(method, delay, workers, tmp_path):
     def dies_once(x):
         if log.exists() and log.stat().st_size > 12_000 and not marker.exists():
             marker.touch()
-            os._exit(1)
+            os.kill(os.getpid(), signal.SIGTERM if method == "decc-rag" else signal.SIGKILL)
+            time.sleep(10)
         return sphere(x)
 
     survived = solve(Logged(dies_once, log, delay), box(16), method=method, max_evals=1500, workers=workers)
@@ -166,8 +174,67 @@ def test_a_model_that_always_kills_its_worker_stops_the_run_with_its_best_point(
         return sphere(x) if sphere(x) > 0.5 else os._exit(1)
 
     result = solve(crashes_near_the_optimum, box(8), method="de", workers=2, output=tmp_path)
-    assert not result.success and "kept dying" in result.message
+    assert result.status == 7 and "at x = [" in result.message and "on_error='skip'" in result.message
     assert ccray.load(tmp_path).fun == result.fun == sphere(result.x)
+
+
+def test_a_point_that_crashes_the_model_ranks_last():
+    def crashes(x):
+        return os.kill(os.getpid(), signal.SIGSEGV) if x[0] > 0.6 else sphere(x)
+
+    options = {"method": "de", "max_evals": 400, "on_error": "skip"}
+    result = solve(crashes, box(4), workers=2, **options)
+    assert_same_run(solve(lambda x: np.nan if x[0] > 0.6 else sphere(x), box(4), **options), result)
+    assert result.nfail > 10
+
+
+def test_inside_a_task_a_default_run_stays_in_its_process():
+    @ray.remote
+    def trial():
+        processes = set()
+        ccray.minimize(lambda x: processes.add(os.getpid()) or float(x @ x), [(-1, 1)] * 2, max_evals=50)
+        return processes == {os.getpid()}
+
+    assert all(ray.get([trial.remote() for _ in range(4)]))
+
+
+def test_a_run_waits_for_a_busy_cluster_and_takes_the_cpus_that_others_release(tmp_path):
+    @ray.remote(num_cpus=1)
+    class OtherJob:
+        def ready(self):
+            return True
+
+    others = [OtherJob.remote() for _ in range(int(ray.cluster_resources()["CPU"]))]
+    ray.get([other.ready.remote() for other in others])
+
+    def model(x):
+        assert ray.get_runtime_context().get_assigned_resources() == {"CPU": 1}
+        (tmp_path / str(os.getpid())).touch()
+        time.sleep(0.01)
+        return sphere(x)
+
+    def release(_):
+        while others:
+            ray.kill(others.pop())
+        return len(list(tmp_path.iterdir())) > 1
+
+    threading.Timer(5, lambda: ray.kill(others.pop())).start()
+    assert solve(model, box(4), method="de", workers=-1, callback=release, max_evals=20_000).status == 5
+
+
+def test_an_actor_lets_go_of_a_population_that_has_moved():
+    setup, watch = make_setup(definition_of(ccray.Problem(sphere, box(2)))), Watch()
+    pool = Pool(setup, dumps(setup), Staffing(2), Session(False, {}), watch)
+    try:
+        pool.prepare([])
+        first, second = pool.actors
+        ray.get(first.handle.__ray_call__.remote(lambda worker: worker._held.update({0: "old", 1: "kept"})))
+        for key, holder in ((0, first), (1, first), (0, second)):
+            pool.note_state(key, "state", holder)
+        pool._follow_nodes()
+        assert ray.get(first.handle.__ray_call__.remote(lambda worker: list(worker._held))) == list(first.held) == [1]
+    finally:
+        pool.close()
 
 
 class TwoPartError(Exception):

@@ -18,16 +18,16 @@ from ccray._api.progress import Progress
 from ccray._api.request import make_seed, taking_result
 from ccray._api.result import Result
 from ccray._api.signals import orderly_stops
-from ccray._api.summary import final_result, intermediate_result, jac_warning
+from ccray._api.summary import WARNINGS, final_result, intermediate_result
 from ccray._backends.protocol import Backend
 from ccray._engine.coordinator import Coordinator
 from ccray._engine.engine import Engine
 from ccray._engine.method import Method
-from ccray._engine.record import Phase
 from ccray._engine.state import first_state
 from ccray._engine.stopping import Status, reason_to_stop
+from ccray._evaluation.algebra import end_idle_children
 from ccray._evaluation.setup import Setup
-from ccray._evaluation.threads import limited_threads
+from ccray._evaluation.threads import limited_children, limited_threads
 from ccray._evaluation.watch import Watch
 from ccray._evaluation.workdir import same_folder_after
 from ccray._model.errors import InputError, number_in, whole_number
@@ -97,7 +97,7 @@ class Driver:
         self._problem, self._watch, self._folder = plan.setup.problem, watch, folder
         self._noise, self._threads = plan.setup.noise, plan.setup.threads
         self._settings = settings = plan.settings()
-        self._fingerprints = [identity.fingerprint(self._problem)] if folder else []
+        self._fingerprints = [identity.fingerprint(plan.setup)] if folder else []
         stored = resuming.stored_run(folder, settings, plan.method, resume) if folder else None
         self._model_changed = bool(stored and not resuming.same_code(self._fingerprints, stored))
         settings.seed = seed = make_seed(settings.seed)
@@ -107,6 +107,8 @@ class Driver:
         method = plan.method._replace(parallelism=settings.parallelism, ends_early=settings.default_budget)
         target = -math.inf if settings.target is None else settings.target
         state = stored.state if stored else first_state(plan.setup, method, seed, plan.x0, plan.milestones)
+        if stored:
+            state.resumed_at = state.revision
         if stored and plan.x0 is not None:
             resuming.take_start(state, self._problem.space, plan.x0, budget)
         self.coordinator = Coordinator(plan.setup, method, seed, budget, target, state)
@@ -114,7 +116,9 @@ class Driver:
         self._began = time.monotonic() - (stored.seconds if stored else 0.0)
         self._save_every = float(os.environ.get("CCRAY_CHECKPOINT_SECONDS", _SAVING_SECONDS))
         self._next_save = 0.0
+        self._loss: Exception | None = None  # of the workers
         self._progress: Progress | None = None
+        self.trials = stored.trials if stored else None  # for ask and tell, which keeps them up to date
         self.saved = False  # whether the last attempt to save succeeded
 
     def run(self, backend: Backend, callback: Callable[..., Any] | None = None, progress: bool = False) -> Result:
@@ -124,7 +128,9 @@ class Driver:
             stack.enter_context(orderly_stops(self._watch))
             stack.enter_context(same_folder_after())
             stack.callback(backend.close)
-            stack.enter_context(limited_threads(self._threads, (function for function, _ in self._problem.functions())))
+            stack.callback(end_idle_children)
+            stack.enter_context(limited_children(self._threads))
+            stack.enter_context(limited_threads(self._threads))
             if self._model_changed:
                 resuming.verify_best_point(backend, state, self._problem.name)
             if progress:
@@ -138,12 +144,12 @@ class Driver:
                 assert reason is not None
                 if reason == Status.CALLBACK:
                     self._halt(backend)
-                status = reason
+                status, self._loss = reason, backend.lost
             finally:
                 self.engine.cut_short()
                 self._show(last=True)
                 if self._folder:  # a model may change its own data as it runs
-                    self._fingerprints.append(identity.fingerprint(self._problem))
+                    self._fingerprints.append(identity.fingerprint(self.coordinator.setup))
                 result = self.save(status) or self.result(status)
         return result
 
@@ -160,7 +166,7 @@ class Driver:
                     self._halt(backend)
                     self._watch.stopped |= self._outside_reason(backend) is None  # the model raised KeyboardInterrupt
             if engine.round_ended:
-                if history[-1].phase == Phase.JAC_CHECK and (text := jac_warning(self.coordinator)):
+                if (warning := WARNINGS.get(history[-1].phase)) and (text := warning(self.coordinator)):
                     _log.warning("ccray: %s", text)
                 if callback and (asked := self._call_back(callback)):
                     return asked
@@ -216,7 +222,10 @@ class Driver:
         settings, seconds = self._settings, time.monotonic() - self._began
         named = {"seed": settings.seed, "problem": settings.problem, "method": settings.method}
         named["parallelism"] = settings.parallelism
-        return final_result(self.coordinator, status, self._noise, seconds=seconds, **named)
+        result = final_result(self.coordinator, status, self._noise, seconds=seconds, **named)
+        if status == Status.WORKERS_LOST and self._loss:
+            result.message += f" {self._loss}"
+        return result
 
     def save(self, status: Status) -> Result | None:
         """Returns the result that it saved. A failure to save must not end the run or lose its result."""
@@ -230,6 +239,7 @@ class Driver:
             if (matrix := c.matrix) is not None:
                 kept = np.zeros(1, bool) if c.keep_feasible is None else c.keep_feasible
                 saved.linear.append([matrix.data, matrix.indices, matrix.indptr, c.low, c.high, kept])
+        saved.trials = self.trials or []
         saved.names, self.saved = None if variables.by_name else variables.labels(), False
         try:
             self._folder.save(
@@ -243,6 +253,7 @@ class Driver:
                 raise InputError(warning) from None
             _log.warning("ccray: %s", warning)
             result.message += f" {warning}"
+            result.unsaved = True
         now = time.monotonic()
         pause = max(self._save_every, (now - began) / _SAVING_SHARE) if self._save_every else 0.0
         self._next_save = now + pause

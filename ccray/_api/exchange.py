@@ -5,7 +5,9 @@ import contextlib
 import dataclasses
 import itertools
 import logging
+import secrets
 import weakref
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ from ccray._api.result import Result
 from ccray._api.signals import uninterrupted
 from ccray._backends.caller import CallerBackend
 from ccray._engine.stopping import Status
+from ccray._evaluation.algebra import end_idle_children
 from ccray._evaluation.ranking import better
 from ccray._evaluation.threads import limited_threads
 from ccray._evaluation.watch import Watch
@@ -35,11 +38,14 @@ class Exchange:
         self.closed, self._problem = False, plan.setup.problem
         with contextlib.ExitStack() as stack:
             folder = stack.enter_context(contextlib.closing(RunFolder(path))) if path else None
-            self._log = log = TrialLog(path, resume=resume) if path else None
             self._driver = Driver(plan, Watch(), folder, resume=resume)
+            self._log = log = TrialLog(path, self._driver.trials) if path else None
+            # Trials outlive the process if the run does, so its identity must then come from what is stored.
+            self.identity = self._driver.coordinator.seed if path else secrets.randbits(64)
             parallelism = self._driver.coordinator.method.parallelism
             self._backend = CallerBackend(plan.setup, sizes, parallelism, log.recall if log and log.told else None)
             stack.callback(self._backend.close)
+            stack.callback(end_idle_children)
             self._run_on()
             self._backend.reopen(log.asked if log else set())
             self.again = dict.fromkeys(sorted(self._backend.open))  # out before a resume, and not yet offered since
@@ -101,12 +107,14 @@ class Exchange:
         self._check_open()
         return found[0].points[found[1]]
 
-    def tell(self, number: int, outputs: Array) -> None:
-        x = self.point(number)
+    def tell(self, told: Sequence[tuple[int, Array]]) -> None:
+        """Trials' numbers, each with its outputs."""
+        entries = [(number, self.point(number), outputs) for number, outputs in told]
         if self._log:
-            self._log.note_told(number, x, outputs)
-        self._backend.tell(number, outputs)
-        self.again.pop(number, None)
+            self._log.note_told(entries)
+        for number, outputs in told:
+            self._backend.tell(number, outputs)
+            self.again.pop(number, None)
 
     def _check_open(self) -> None:
         if self.closed:
@@ -141,13 +149,14 @@ class Exchange:
         self._count_all_told()
         if not self._log:
             return
-        self._driver.save(Status.RUNNING if self.status is None else self.status)
         tasks = sorted((number, number + task.turn.limit) for number, task in self._driver.engine.tasks.items())
 
         def unfinished(number: int) -> bool:
             k = bisect.bisect_right(tasks, number, key=lambda span: span[0])
             return k > 0 and number < tasks[k - 1][1]
 
+        self._driver.trials = self._log.lines(unfinished if self.status != Status.ERROR else lambda number: True)
+        self._driver.save(Status.RUNNING if self.status is None else self.status)
         if self._driver.saved and self.status != Status.ERROR:
             try:
                 self._log.keep_only(unfinished)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ccray._api.minimize import minimize
 from ccray._api.request import make_problem
 from ccray._api.result import Fit
+from ccray._model.ambiguity import refuse_two_readings
 from ccray._model.inputs import Bounds
 from ccray._model.problem import Problem, of_residuals, problem_from
 
@@ -32,5 +33,6 @@ def least_squares(
             that is learned from one probe of each variable.
         options: Any other keyword of `minimize`.
     """
+    refuse_two_readings(bounds, x0, fit=True)
     problem = of_residuals(make_problem(residuals, bounds, args, (), batch, x0, None, None), jac, jac_sparsity)
     return cast(Fit, minimize(problem_from(problem), x0=x0, **options))

@@ -1,13 +1,14 @@
 """Ask and tell: the same search as `minimize`, for evaluations that go through a queue, a scheduler or a laboratory."""
 
+import contextlib
 import dataclasses
 import math
 import numbers
 import os
 import threading
 import weakref
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -19,14 +20,14 @@ from ccray._api.request import make_problem, make_setup, parse_parallelism
 from ccray._api.result import Result
 from ccray._engine.method import resolve_method
 from ccray._grouping.protocol import Grouping
-from ccray._model.constraints import Constraints, joint_constraints
+from ccray._model.ambiguity import holds_truth_values, truth_value_error
+from ccray._model.constraints import MOST_CONSTRAINTS, Constraints, joint_constraints
 from ccray._model.errors import InputError, brief, whole_number
 from ccray._model.inputs import Bounds, IndexLists, as_number, as_reals
+from ccray._model.variables import Variables
 from ccray._numerics.types import Array
 from ccray._storage.folder import SETTINGS, as_path, read_json
 from ccray.subsolvers import Subsolver
-
-_MOST_CONSTRAINTS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -35,6 +36,7 @@ class Trial:
 
     id: int
     x: Any
+    _run: int | None = field(default=None, repr=False)  # tells one optimizer's trials from another's
 
 
 def told(x: Any) -> float:
@@ -81,8 +83,8 @@ class Optimizer:
         resume: bool = False,
     ) -> None:
         self._sizes = sizes = [whole_number("n_ineq", n_ineq, least=0), whole_number("n_eq", n_eq, least=0)]
-        if sum(sizes) > _MOST_CONSTRAINTS:
-            raise InputError(f"n_ineq and n_eq add up to {sum(sizes):,}. ccray takes at most {_MOST_CONSTRAINTS:,}.")
+        if sum(sizes) > MOST_CONSTRAINTS:
+            raise InputError(f"n_ineq and n_eq add up to {sum(sizes):,}. ccray takes at most {MOST_CONSTRAINTS:,}.")
         problem = make_problem(told, bounds, (), constraints, False, x0, integrality, log_scale)
         if nonlinear := [constraint.name for constraint in problem.constraints if constraint.matrix is None]:
             raise InputError(
@@ -124,13 +126,26 @@ class Optimizer:
         variables = self._variables
         with self._lock:
             asked = self._exchange.ask(count)
-            return [Trial(number, variables.params(x) if variables.by_name else x.copy()) for number, x in asked]
+            run = self._exchange.identity
+            return [Trial(number, variables.params(x) if variables.by_name else x.copy(), run) for number, x in asked]
 
     def tell(self, trial: Trial | int, value: Any) -> None:
         """`value` is the objective, or `(f, g, h)`. NaN is a failure, or a trial that will never come back."""
         number, outputs = _number_of(trial), self._outputs(value)
         with self._lock:
-            self._exchange.tell(number, outputs)
+            if isinstance(trial, Trial):
+                self._check_unchanged(trial)
+            self._exchange.tell([(number, outputs)])
+
+    def _check_unchanged(self, trial: Trial) -> None:
+        if trial._run not in (None, self._exchange.identity):
+            raise InputError(f"Trial {trial.id} came from another Optimizer. Tell it to the one that asked for it.")
+        if trial.x is not None and not _is_same_point(self._variables, trial.x, self._exchange.point(trial.id)):
+            raise InputError(
+                f"The x of trial {trial.id} is not the point that was asked for, so the value would be credited to "
+                "the wrong point. Declare integers and bounds instead of changing x. If the model only overwrote x "
+                "after reading it, tell trial.id."
+            )
 
     def close(self) -> None:
         """Saves the run, and frees its folder and threads. Ending, or being dropped, does so too."""
@@ -146,6 +161,8 @@ class Optimizer:
     def _outputs(self, value: Any) -> Array:
         n_ineq, n_eq = self._sizes
         if isinstance(value, tuple | list) and len(value) == 3 and (n_ineq or n_eq or np.size(value[1]) == 0):
+            if (n_ineq or n_eq) and holds_truth_values(value[1:]):
+                raise truth_value_error("The trial's g or h", value[1:])
             g, h = (
                 as_reals(f"The trial's {name}", part, f"{size} numbers", size)
                 for name, part, size in zip("gh", value[1:], self._sizes, strict=True)
@@ -161,9 +178,32 @@ class Optimizer:
         return np.full(1 + n_ineq + n_eq, np.nan)
 
 
-def known_trials(optimizer: Optimizer) -> list[int]:
-    """Those that were out before a resume, and have not been offered since."""
-    return list(optimizer._exchange.again)
+def known_trials(optimizer: Optimizer) -> dict[int, Array]:
+    """The points of those that were out before a resume, and have not been offered since."""
+    return {number: optimizer._exchange.point(number) for number in optimizer._exchange.again}
+
+
+def tell_all(optimizer: Optimizer, told: Sequence[tuple[int, Array]]) -> None:
+    """Trials' ids with f, g and h end to end. Whatever happens to the disk or the process, all are kept or none."""
+    optimizer._exchange.tell(told)
+
+
+def _is_same_point(variables: Variables, given: Any, asked: Array) -> bool:
+    if not variables.by_name:
+        return np.array_equal(given, asked)
+    params = variables.params(asked) or {}
+    if not (isinstance(given, Mapping) and given.keys() >= params.keys()):
+        return False
+    for slot in variables.slots:
+        ours, theirs = params[slot.name], given[slot.name]
+        if slot.options is None:
+            if not (ours == theirs if type(ours) is type(theirs) is float else np.array_equal(ours, theirs)):
+                return False
+        elif ours is not theirs:
+            with contextlib.suppress(InputError):  # an option that has been pickled may equal no original
+                if not np.array_equal(slot.numbers("x", ours), slot.numbers("x", theirs)):
+                    return False
+    return True
 
 
 def _number_of(trial: Any) -> int:

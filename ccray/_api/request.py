@@ -13,6 +13,7 @@ import numpy as np
 from ccray._engine.tuning import TUNING
 from ccray._evaluation import sandbox
 from ccray._evaluation.setup import Setup
+from ccray._model.ambiguity import refuse_two_readings, refuse_units
 from ccray._model.definition import Definition
 from ccray._model.errors import InputError, brief, look_up, number_in, unknown, whole_number
 from ccray._model.problem import Problem, definition_of
@@ -79,6 +80,8 @@ def parse_parallelism(parallelism: Any) -> int | None:
 def make_problem(
     fun: Any, bounds: Any, args: Any, constraints: Any, batch: Any, x0: Any, integrality: Any, log_scale: Any
 ) -> Definition:
+    refuse_units("x0", x0)
+    refuse_two_readings(bounds, x0)
     if isinstance(fun, Problem):
         definition, has_args = definition_of(fun), not isinstance(args, tuple) or len(args) > 0
         if has_args or (batch and not definition.batch):

@@ -39,6 +39,7 @@ class Result(IntermediateResult):
     parallelism: int
     problem: str
     method: str
+    unsaved: bool  # present only if the last save to `output` failed
 
 
 class Fit(Result):

@@ -33,7 +33,7 @@ def scipy_method(
 
     `options` are keywords of `ccray.minimize`, or scipy's `maxfev`, `rng` and `disp`; others get a warning.
     Hessians and `tol` are not used, and `x0` is moved into the bounds.
-    The callback takes either `intermediate_result` or the best point.
+    The callback takes either `intermediate_result` or the best point. Unlike in scipy, returning True stops the run.
     """
     options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if name not in _UNUSED}
     if type(fun).__name__ == "MemoizeJac":  # scipy's wrapper for jac=True, which would count each call twice
@@ -45,7 +45,10 @@ def scipy_method(
         del options[name]
     if bounds is not None:
         lower, upper = parse_bounds(bounds, np.size(x0))
+        if lower.size == 1:  # as in scipy, one pair serves every variable
+            lower, upper = np.repeat(lower, np.size(x0)), np.repeat(upper, np.size(x0))
         x0 = np.clip(x0, lower, upper) if np.shape(x0) == lower.shape else x0
+        bounds = np.column_stack([lower, upper])  # to scipy's `minimize` they are always pairs
     return minimize(fun, bounds, args, x0, constraints=constraints, callback=_adapted(callback), **options)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccray._api.result import Fit, IntermediateResult, Result
 from ccray._engine.coordinator import Coordinator
-from ccray._engine.record import HistoryRow, Record
+from ccray._engine.record import HistoryRow, Phase, Record
 from ccray._engine.state import RunState
 from ccray._engine.stopping import Status
 from ccray._engine.tuning import TUNING
@@ -21,7 +21,7 @@ _MESSAGES = {
     Status.TIME: "The time limit is reached.",
     Status.CALLBACK: "The callback stopped the run.",
     Status.INTERRUPTED: "The run was interrupted.",
-    Status.WORKERS_LOST: "The run stopped because its workers kept dying. Does the model crash its process?",
+    Status.WORKERS_LOST: "The run stopped because its workers kept dying.",
     Status.ERROR: "An exception stopped the run.",
     Status.RUNNING: "The run is in progress, or was killed.",
 }
@@ -48,7 +48,7 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
     state, record = coordinator.state, coordinator.state.evaluated
     noise = _noise(state) if given is None else given
     no_context = state.outputs is not None and np.isnan(state.outputs[0])
-    all_failed = no_context and record.fun >= min(state.marker, markers.CEILING)
+    all_failed = no_context and record.fun >= min(state.marker, markers.FIRST_CEILING)
     flaw, message = _flaw(record, coordinator.rows, all_failed, _message(coordinator, status))
     if (runaway := state.runaway) is not None:
         name = coordinator.setup.problem.variables.name(runaway, "x")
@@ -67,7 +67,7 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
         message=message
         + ("" if flaw == Status.NO_FINITE_VALUE else _error_note(coordinator, status, noise))
         + _failures(record)
-        + (f" {warning}" if (warning := jac_warning(coordinator)) else ""),
+        + "".join(f" {text}" for warning in WARNINGS.values() if (text := warning(coordinator))),
         njev=record.njev,
         noise=noise,
         nfail=record.nans,
@@ -91,6 +91,8 @@ def _message(coordinator: Coordinator, status: Status) -> str:
         message = (
             f"Further search has stopped paying: the last {idle:,} evaluations gained nothing. Give max_evals to go on."
         )
+    elif status == Status.BUDGET and coordinator.remaining > 0 and coordinator.state.idle_rounds:
+        message = "The search could find no further point to evaluate."
     return f"{message} {hint}" if hint else message
 
 
@@ -150,6 +152,27 @@ def jac_warning(coordinator: Coordinator) -> str | None:
         f"{name} looks wrong: along a test line it gives the slope {check.claimed:.6g}, but differences give "
         f"{check.measured:.6g}. So no jac is used, which costs more evaluations."
     )
+
+
+def constraint_warning(coordinator: Coordinator) -> str | None:
+    check, rows, eq_tol = coordinator.state.constraint_check, coordinator.rows, coordinator.setup.eq_tol
+    if check is None or rows is None:
+        return None
+    sentences = []
+    if check.swallowed is not None:
+        sentences.append(
+            f"The equality {rows.name(check.swallowed)} was off by at most {check.largest:.2g} at points far apart, "
+            f"which is within eq_tol={eq_tol:g}, so it hardly limits the search. Scale it up, or lower eq_tol."
+        )
+    if check.opposed is not None:
+        sentences.append(
+            f"{rows.name(check.opposed[0])} and an opposite inequality leave no room between them, so they are held "
+            f"as an equality, to within eq_tol={eq_tol:g}."
+        )
+    return " ".join(sentences) or None
+
+
+WARNINGS = {Phase.JAC_CHECK.value: jac_warning, Phase.CONSTRAINT_CHECK.value: constraint_warning}  # by a round's phase
 
 
 def _failures(record: Record) -> str:

@@ -11,6 +11,7 @@ from ccray._backends.spread import Batch, Spreader
 from ccray._evaluation.ranking import WORST, Key, better, result_key
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Task
+from ccray._evaluation.watch import Watch
 from ccray._numerics.types import Array
 
 Recall = Callable[[int, Array], Array | None]  # what was told of this point, by this number, before a resume
@@ -27,7 +28,7 @@ class CallerBackend:
 
     def __init__(self, setup: Setup, sizes: list[int], parallelism: int, recall: Recall | None) -> None:
         self._setup, self._rows, self._recall = setup, setup.rows(sizes), recall
-        self._limits, self._spreader = self._rows.limits(), Spreader(setup, parallelism)
+        self._limits, self._spreader = self._rows.limits(), Spreader(setup, parallelism, Watch())
         self._told_width = 1 + sum(sizes[: setup.problem.joint_count])
         self._unsent: list[Batch] = []
         self._complete: list[Batch] = []
@@ -42,6 +43,8 @@ class CallerBackend:
     def submit(self, tasks: list[Task]) -> None:
         for task in tasks:
             self.counts[task.number] = [0, 0]
+            if task.context.opposed is not None:
+                self._limits = self._rows.with_opposed(task.context.opposed).limits()
             if task.context.sizes is None:
                 self._spreader.opened.append(self._sizing_batch(task))
             else:  # with a replay, its points would be numbered otherwise

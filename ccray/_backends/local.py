@@ -1,11 +1,13 @@
 """Takes turns in this process. The driver and every actor hold the same thing."""
 
 import collections
+import math
 import shutil
 
 import numpy as np
 
 from ccray._backends.protocol import Done
+from ccray._evaluation.algebra import watched_by
 from ccray._evaluation.gate import Gate
 from ccray._evaluation.interpreted import Failures, Halted, as_a_whole
 from ccray._evaluation.ranking import WORST, result_key
@@ -41,7 +43,7 @@ class LocalBackend:
         return []
 
     def take(self, turn: Turn, context: Context, journal: list[Array] | None = None) -> Outcome:
-        with inside(self._folder):
+        with inside(self._folder), watched_by(self._watch):
             if context.sizes is None:
                 return self._find_sizes(context)
             return self.prepare(context.sizes).take(turn, context, journal)
@@ -49,6 +51,12 @@ class LocalBackend:
     def compute(self, sizes: list[int], points: Array, *, derivatives: bool) -> Piece:
         with inside(self._folder):
             return self.prepare(sizes).compute(points, derivatives=derivatives)
+
+    def isolate(self) -> None:
+        """From here on the model runs in a child process, so that its crash fails only one point."""
+        if not self._sandbox:
+            self._sandbox = Sandbox(self._setup._replace(eval_timeout=math.inf), self._watch, self._folder)
+            self._gate = None
 
     def prepare(self, sizes: list[int]) -> Gate:
         if self._gate is None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ccray._backends.coroutine import Coroutine
 from ccray._backends.protocol import Done
+from ccray._evaluation.algebra import watched_by
 from ccray._evaluation.gate import Gate
 from ccray._evaluation.interpreted import Failures, Halted
 from ccray._evaluation.ranking import better
@@ -44,8 +45,8 @@ class Batch:
 
 
 class Spreader:
-    def __init__(self, setup: Setup, parallelism: int) -> None:
-        self.setup, self.parallelism = setup, parallelism
+    def __init__(self, setup: Setup, parallelism: int, watch: Watch) -> None:
+        self.setup, self.parallelism, self.watch = setup, parallelism, watch
         self.opened: list[Batch] = []  # for the backend to take
         self.done: Done = []
         self.busy: set[_Runner] = set()
@@ -105,7 +106,8 @@ class _Runner:
         self.coroutine.resume()
 
     def _take(self) -> None:
-        outcome = self._gate.take(self._task.turn, self._task.context, self._task.journal)
+        with watched_by(self._spreader.watch):
+            outcome = self._gate.take(self._task.turn, self._task.context, self._task.journal)
         self._count_the_rest(outcome)
         self._spreader.finish(self, self._task.number, outcome)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ccray._model.errors import InputError, brief, number_in, whole_number
 
 MOST_WORKERS = 10_000
+_WEB = ("http://", "https://")
 _RAYS_NAMES = {"cpu": "CPU", "cpus": "CPU", "num_cpus": "CPU", "gpu": "GPU", "gpus": "GPU", "num_gpus": "GPU"}
 
 
@@ -29,8 +30,15 @@ class Staffing(NamedTuple):
 def parse_staffing(workers: Any, address: Any, resources: Any = None) -> Staffing:
     if address is not None and not isinstance(address, str):
         raise InputError(f"address must be text such as 'auto' or '10.0.0.1:6379', but got {brief(address)}.")
+    if address and address.startswith(_WEB):
+        raise InputError(
+            f"address is {address!r}, which is a dashboard, for `ray job submit`. Submit this script as a job, or give "
+            "the head's own address, such as 'auto', '10.0.0.1:6379' or 'ray://10.0.0.1:10001'."
+        )
     parsed = _parse_resources(resources)
     if isinstance(workers, str) and workers == "auto":
+        if not address and _is_ray_worker():  # the caller has shared out the cluster already
+            return Staffing(1, None, parsed)
         return Staffing(-1 if address or given_address() or callers_ray_is_running() else None, address, parsed)
     with contextlib.suppress(InputError):
         if (count := whole_number("workers", workers, least=-1)) and count <= MOST_WORKERS:
@@ -60,9 +68,18 @@ def _parse_resources(resources: Any) -> dict[str, float] | None:
 
 
 def given_address() -> str | None:
-    """As `ray job submit` sets it."""
-    address = os.environ.get("RAY_ADDRESS")
-    return None if address in ("", "local") else address
+    """As `ray job submit` sets it in a job. A dashboard's address, which is set to submit jobs, cannot be joined."""
+    address = os.environ.get("RAY_ADDRESS", "")
+    return None if address in ("", "local") or address.startswith(_WEB) else address
+
+
+def _is_ray_worker() -> bool:
+    """Whether this process runs a task, an actor or a Tune trial."""
+    if not callers_ray_is_running():
+        return False
+    from ccray._backends.actors import internals
+
+    return internals.is_worker()
 
 
 def callers_ray_is_running() -> bool:

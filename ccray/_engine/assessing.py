@@ -10,6 +10,7 @@ from ccray._evaluation import sampling
 from ccray._evaluation.error_estimate import MOST_EVALS
 from ccray._evaluation.turn import Outcome, Turn
 from ccray._model.constraints import Rows
+from ccray._model.errors import InputError
 from ccray._numerics.types import Array
 
 
@@ -17,6 +18,8 @@ def measure_error(run: Course, job: Measure, rows: Rows) -> Play[None]:
     state, before = run.state, run.accuracy
     outcome = yield from run.take_one(job, min(MOST_EVALS, max(run.remaining // 2, 2)), stream=Stream.ACCURACY)
     findings: Findings = outcome.state
+    if state.resumed_at == state.revision and before.repeats and state.measured.count:
+        _refuse_changed_model(run.outputs(), findings)
     if not findings.accuracy.repeats and len(findings.repeats):
         state.outputs = sampling.centre(findings.repeats)
         if not (state.record.averaged and state.lagrangian):
@@ -27,6 +30,17 @@ def measure_error(run: Course, job: Measure, rows: Rows) -> Play[None]:
             lambda solver: run.schedule.suited(solver, before) != run.schedule.suited(solver, run.accuracy)
         )
         run.schedule.wake()
+
+
+def _refuse_changed_model(stored: Array, findings: Findings) -> None:
+    """A model that gave `stored` before a resume, and now always gives something else, is not a noisy one."""
+    fresh = findings.repeats
+    if not findings.accuracy.repeats and len(fresh) > 2 and (fresh == fresh[0]).all() and (fresh[0] != stored).any():
+        raise InputError(
+            f"The stored run is of a different problem: where it had the value {stored[0]:.17g}, the model now always "
+            f"gives {fresh[0, 0]:.17g} or other constraint values. Has its data changed? To start a new run from the "
+            "best point, pass x0=ccray.load(folder).x and another folder."
+        )
 
 
 def note_context(run: Course, spent: int, *, gained: bool) -> None:

@@ -272,7 +272,8 @@ class ByContribution(Schedule):
         for k, population in enumerate(self.populations):
             offer = _offer(population)
             if offer.quasi_newton and not (offer.tests_groups or offer.explores) and moved[population.indices].any():
-                population.state, self._ledger.rate[k] = None, np.inf
+                self._start_afresh(population)
+                self._ledger.rate[k] = np.inf
 
     def _follow_activity(self, chosen: list[int], outcomes: list[Outcome], error: float) -> None:
         """In a chain or grid, gain travels. A piece whose variables others have moved to good effect may

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccray._engine import jac_check, landscape, portfolio
+from ccray._engine import constraint_check, integer_start, jac_check, landscape, portfolio
 from ccray._engine.assessing import ask_for_assessment, assess, measure_error
 from ccray._engine.course import Course, Play, Step
 from ccray._engine.evolving import evolve, land, take_solution
@@ -11,16 +11,30 @@ from ccray._engine.learning import Look
 from ccray._engine.measuring import Measure, due_measurement
 from ccray._engine.record import HistoryRow, Phase, Turns
 from ccray._engine.repair import Repair, Repairs
+from ccray._engine.second_opinion import SecondOpinion
 from ccray._engine.seeds import Stream, generator
 from ccray._engine.start import START_TRIES, Begin, Visit
-from ccray._engine.step_scale import CallBack, Reach, far_variables, grown, runaway, widened
+from ccray._engine.step_scale import (
+    CallBack,
+    FindMagnitude,
+    Reach,
+    far_variables,
+    grown,
+    magnitude_evals,
+    runaway,
+    vast_ranges,
+    widened,
+)
 from ccray._engine.sweep import Sweep
 from ccray._engine.tuning import TUNING
 from ccray._evaluation import markers
-from ccray._evaluation.ranking import better, on_target
+from ccray._evaluation.ranking import better, on_target, result_key
 from ccray._evaluation.turn import StepScale, sizing
 from ccray._model.constraints import Rows
 from ccray._numerics.types import Array
+from ccray.subsolvers._gauss_newton import GaussNewton
+from ccray.subsolvers._given_lbfgs import GivenLBFGS
+from ccray.subsolvers._sqp import SQP
 
 
 class Coordinator(Course):
@@ -28,10 +42,16 @@ class Coordinator(Course):
     def finished(self) -> bool:
         if not self.method.searches:
             return self._due_look() is None
-        return self.remaining <= 0 or self.exhausted or self.state.runaway is not None or self.has_stopped_paying
+        stuck = self.state.idle_rounds >= TUNING.ending.idle_rounds
+        return (
+            self.remaining <= 0 or stuck or self.exhausted or self.state.runaway is not None or self.has_stopped_paying
+        )
 
     @property
     def has_stopped_paying(self) -> bool:
+        return self.state.other_valleys is False and self._has_waited_in_vain()
+
+    def _has_waited_in_vain(self) -> bool:
         """Where there are signs of other valleys, or integers, a long wait says little."""
         state, tuning, (before, _) = self.state, TUNING.ending, self.state.last_gain
         if not (self.method.ends_early and self.method.adaptive and state.record.feasible and self.accuracy.repeats):
@@ -50,10 +70,12 @@ class Coordinator(Course):
 
     def play_round(self) -> Play[None]:
         phase, play = self._choose_round()
+        spent = self.state.record.nfev
         if self.state.schedule.flights and (phase != Phase.EVOLVE or self.finished or self.on_target):
             phase, play = Phase.EVOLVE, land(self)  # all else waits for them
         turns = (yield from play) or Turns()
         record, history = self.state.record, self.state.history
+        self.state.idle_rounds = self.state.idle_rounds + 1 if record.nfev == spent else 0
         summary = record.nfev - record.njev, record.fun, record.maxcv(self.rows), record.feasible
         if record.feasible and record.fun + TUNING.ending.gain * abs(record.fun) < self.state.last_gain[1]:
             self.state.last_gain = record.nfev, record.fun
@@ -70,8 +92,16 @@ class Coordinator(Course):
             return Phase.START, self._visit(state.waiting_start)
         if not state.begun:
             return Phase.START, self._begin()
+        if state.seeks_magnitude and self.available > 0:
+            return Phase.STEP_SCALE, self._find_magnitude()
         if self.available <= 0 or state.unassessed:
             return Phase.ASSESSMENT, assess(self, rows, last=self.available <= 0)
+        if self._constraints_are_suspect(rows):
+            return Phase.CONSTRAINT_CHECK, self._check_constraints(rows)
+        if self._integers_need_a_start(rows):
+            return Phase.REPAIR, self._place_integers()
+        if not state.measured.first_level and np.isfinite(self.outputs()[0]):
+            state.measured.first_level = abs(float(self.outputs()[0]))
         opening = self._is_opening()
         # A fit often ends in less than measuring would cost. It finds its own scale, and begins with long probes.
         measures = not (opening and rows.residuals and not rows.constrained)
@@ -91,6 +121,8 @@ class Coordinator(Course):
             return Phase.EVOLVE, evolve(self, self.available)
         if rows.constrained and self.method.needs_lagrangian and state.lagrangian is None:
             return Phase.CONSTRAINT_SCALING, self._scale_constraints(rows)
+        if state.other_valleys is None and self._has_waited_in_vain():
+            return Phase.LANDSCAPE, self._get_second_opinion(rows)
         if state.starved:
             return Phase.SWEEP, self._sweep()
         repairs = (
@@ -125,6 +157,51 @@ class Coordinator(Course):
 
     def _look_at_landscape(self) -> Play[None]:
         self.state.ripple = (yield from self.take_one(landscape.Ripple(), landscape.EVALS)).state
+
+    def _constraints_are_suspect(self, rows: Rows) -> bool:
+        state = self.state
+        if state.constraint_check or state.schedule.populations or not (rows.constrained and self.method.searches):
+            return False
+        affordable = self.available > TUNING.accuracy.least_budget + constraint_check.EVALS
+        return (
+            affordable and bool(np.isfinite(self.outputs()).all()) and constraint_check.is_suspect(rows, self.outputs())
+        )
+
+    def _check_constraints(self, rows: Rows) -> Play[None]:
+        outcome = yield from self.take_one(constraint_check.CheckConstraints(), constraint_check.EVALS)
+        state, record = self.state, self.state.record
+        state.constraint_check = outcome.state
+        self.rows = rows = rows.with_opposed(self.opposed)
+        record.key = result_key(record.outputs, rows.limits())
+
+    def _integers_need_a_start(self, rows: Rows) -> bool:
+        if self.state.integers_placed or self.reals.size == self.free.size or not self.method.adaptive:
+            return False
+        outputs = self.outputs()
+        return self.method.searches and np.isfinite(outputs).all() and rows.violations(outputs[1:])[rows.linear].any()
+
+    def _place_integers(self) -> Play[None]:
+        evals = integer_start.evals_for(self.free.size, self.budget)
+        found = (yield from self.take_one(integer_start.IntegerStart(), evals)).state
+        self.move_context(self.free, found.part, found.outputs)
+        self.state.integers_placed = True
+
+    def _find_magnitude(self) -> Play[None]:
+        state, space = self.state, self.space
+        vast = np.flatnonzero(vast_ranges(space))
+        best, size = (yield from self.take_one(FindMagnitude(), magnitude_evals(space), vast)).state
+        self.move_context(vast, best.part, best.outputs)
+        scale = np.array(state.step_scale.scale if state.step_scale else space.scale)
+        scale[vast] = np.minimum(TUNING.step_scale.magnitude_step * size, space.scale[vast])
+        state.step_scale, state.seeks_magnitude = StepScale(scale, state.x), False
+
+    def _get_second_opinion(self, rows: Rows) -> Play[None]:
+        local = SQP() if rows.constrained else GaussNewton() if rows.residuals else GivenLBFGS()
+        outcome = yield from self.take_one(SecondOpinion(local), int(TUNING.ending.share * self.budget))
+        if better(*outcome.leader.key, *outcome.start):
+            self.move_context(self.free, outcome.leader.part, outcome.leader.outputs)
+            self.schedule.wake()
+        self.state.other_valleys = outcome.state
 
     def _jac_is_unchecked(self, rows: Rows) -> bool:
         given = self.setup.problem.jac or rows.has_jac.any()

@@ -52,6 +52,7 @@ class Course:
         self.free, self._points, self._has_integers = space.free(), space.count(), bool(space.integer.any())
         self.reals = self.free[~space.integer[self.free]]
         self.rows: Rows | None = None if state.sizes is None else setup.rows(state.sizes)
+        self.rows = self.rows and self.rows.with_opposed(self.opposed)
         self.learner = StructureLearner(method, seed, self.free)
         schedule = ByContribution if method.adaptive else EqualTurns
         self.schedule = schedule(method, seed, space, state.schedule, unscaled=state.step_scale is not None)
@@ -96,6 +97,10 @@ class Course:
     def trusts_jac(self) -> bool:
         return self.state.jac_check is None or self.state.jac_check.output is None
 
+    @property
+    def opposed(self) -> Array | None:
+        return self.state.constraint_check.opposed if self.state.constraint_check else None
+
     def traits(self) -> Traits:
         rows = self.rows
         assert rows
@@ -130,10 +135,11 @@ class Course:
             accuracy=self.accuracy,
             marker=state.marker,
             step_scale=state.step_scale,
-            starts=() if self.space.plain else state.starts or (),
+            starts=() if self.space.plain and not state.step_scale else state.starts or (),
             memo=(state.memo or memo.empty_memo(outputs.size)) if recalls else None,
             best=Found(state.record.key, state.record.x, state.record.outputs) if lagrangian else None,
             trusts_jac=self.trusts_jac,
+            opposed=self.opposed,
         )
 
     def merit_key(self, outputs: Array, context: Context) -> Key:

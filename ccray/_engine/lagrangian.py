@@ -20,7 +20,7 @@ import numpy as np
 
 from ccray._engine.record import Record
 from ccray._engine.tuning import TUNING
-from ccray._evaluation.derivatives import typical_slopes
+from ccray._evaluation.derivatives import finite, typical_slopes
 from ccray._evaluation.job import OneOff
 from ccray._evaluation.ranking import merit_key
 from ccray._evaluation.turn import Context
@@ -39,8 +39,8 @@ class ConstraintScaling(OneOff):
 
     def start(self, gate: Any, rng: np.random.Generator) -> Array:
         slopes = typical_slopes(gate, rng, _TUNING.scaling_samples, _TUNING.scaling_step)
-        sizes = np.fmax(abs(np.nan_to_num(gate.outputs, posinf=1, neginf=1)), 1)
-        return np.where(slopes > 0, slopes, sizes)
+        sizes = abs(finite(gate.outputs))
+        return np.where(slopes > 0, slopes, np.where(sizes > 0, sizes, 1.0))
 
 
 @versioned("lagrangian", 2)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ccray._engine.tuning import TUNING
 from ccray._evaluation import error_estimate, sampling
+from ccray._evaluation.derivatives import finite, inward
 from ccray._evaluation.error_estimate import POINTS, Ladder, Reading, beyond_float64, with_readings
 from ccray._evaluation.job import Capabilities, OneOff
 from ccray._model.accuracy import EXACT, ROUNDING, Accuracy
@@ -25,7 +26,7 @@ class Measured:
     lines: int = 0  # measurements that went beyond repeating the context
     rung: int = 0  # the length of line at which the objective's error showed
     grainy: bool = False  # it has shown that inputs are rounded, and their grid has been looked for
-    first_level: float = 0.0  # the objective's size at the first measurement
+    first_level: float = 0.0  # the objective's size at the start
     # At the last measurement.
     level: float = 0.0
     nfev: int = 0
@@ -69,8 +70,6 @@ def due_measurement(
 
 def note_findings(measured: Measured, findings: Findings, value: float, revision: int, nfev: int, spent: int) -> None:
     measured.accuracy, measured.level, measured.nfev, measured.revision = findings.accuracy, abs(value), nfev, revision
-    if not measured.count:
-        measured.first_level = abs(value)
     if findings.reading is not None:
         measured.lines, measured.rung = measured.lines + 1, findings.reading.rung
         measured.grainy |= findings.reading.grainy
@@ -109,8 +108,8 @@ class Measure(OneOff):
         seen = [np.vstack([gate.outputs, repeats])]
         readings: dict[int, Reading] = {}
         lined = self.lines and old.repeats and not _differ(seen[0]).any()
-        if lined:
-            ladder = Ladder(gate, rng, gate.x, glitches=False)
+        ladder = Ladder(gate, rng, gate.x, glitches=False) if lined else None
+        if ladder:
             readings = self._read(gate, ladder, old)
             if ladder.witness and (not readings or any(reading.error for reading in readings.values())):
                 point, outputs = ladder.witness  # an odd value on a line may have been a glitch
@@ -123,7 +122,10 @@ class Measure(OneOff):
             accuracy, readings = self._read_random(gate, rng, old, seen, repeats)
             lined = True
         reading = readings.get(0, Reading(0.0, 0.0)) if lined else None
-        return Findings(self._concluded(accuracy, readings, gate.outputs.size), reading, repeats)
+        sizes = finite(abs(gate.outputs))
+        sizes = np.maximum(sizes, ladder.slopes()) if ladder else sizes
+        accuracy = self._concluded(accuracy, readings, gate.outputs.size)
+        return Findings(accuracy if accuracy is EXACT else accuracy._replace(sizes=sizes), reading, repeats)
 
     def _read(self, gate: Any, ladder: Ladder, old: Accuracy) -> dict[int, Reading]:
         measured = self.measured
@@ -133,9 +135,11 @@ class Measure(OneOff):
         outputs = np.flatnonzero([True, *gate.rows.nonlinear]).tolist()
         readings = {output: ladder.read(output, rung, sceptical=sceptical) for output in outputs}
         found = {output: reading for output, reading in readings.items() if reading}
-        if sceptical:  # near its optimum an exact model shows the rounding of the large terms that cancel there
+        if (
+            0 in found and not old.inexact
+        ):  # near its optimum an exact model shows the rounding of the large terms that cancel there
             floor = _TUNING.cancellation * ROUNDING * measured.first_level
-            found = {k: r if r.error > floor else Reading(0.0, r.level) for k, r in found.items()}
+            found[0] = found[0] if found[0].error > floor else Reading(0.0, found[0].level)
         return found
 
     def _read_random(
@@ -144,7 +148,9 @@ class Measure(OneOff):
         """Some output has differed between two calls at one point."""
         seen = [np.vstack([seen[0], repeats[1:]]), *seen[1:]]
         seen = [samples for samples in seen if np.isfinite(samples).all()]
-        random = old.random | np.any([beyond_float64(np.ptp(s, axis=0), abs(s).max(axis=0)) for s in seen], axis=0)
+        last_bits = self._last_bits(gate, rng, seen) if old.repeats else 0.0
+        differing = [beyond_float64(np.ptp(s, axis=0) - last_bits, abs(s).max(axis=0)) for s in seen]
+        random = old.random | np.any(differing, axis=0)
         if len(repeats) < 3:
             repeats = np.vstack([gate.outputs, repeats])
         middle, errors = np.median(repeats, axis=0), sampling.spread(repeats)
@@ -155,9 +161,24 @@ class Measure(OneOff):
         if accuracy.glitches or (usual[1:] & gate.rows.nonlinear).any() or usual[0]:
             readings = self._read(gate, Ladder(gate, rng, gate.x, accuracy.glitches), old)
         if not accuracy.glitches:
-            for output in np.flatnonzero(errors).tolist():
+            for output in np.flatnonzero(errors * (random | (errors > last_bits))).tolist():
                 readings[output] = Reading(float(errors[output]), abs(float(middle[output])))
         return accuracy, readings
+
+    def _last_bits(self, gate: Any, rng: np.random.Generator, seen: list[Array]) -> Array | float:
+        """Per output, by how much two machines may differ that only round otherwise.
+
+        An output near 0 is what is left of larger terms, and has their rounding. A step shows how large they are.
+        """
+        values = np.vstack([gate.outputs, *seen])
+        step = inward(
+            gate, gate.x, np.maximum(_TUNING.term_step * gate.scale * rng.uniform(0.5, 1, gate.x.size), gate.grain)
+        )
+        change = finite(abs(gate.measure(gate.x + step)[0] - gate.outputs))
+        terms = np.maximum(change / _TUNING.term_step, finite(abs(gate.outputs)))
+        single = (values.astype(np.float32) == values).all(axis=0) & (values != np.round(values)).any(axis=0)
+        in_float32 = _TUNING.float32_bits * np.finfo(np.float32).eps * finite(abs(gate.outputs))
+        return np.maximum(_TUNING.cancellation * ROUNDING * terms, single * in_float32)
 
     @staticmethod
     def _is_wild(seen: list[Array], middle: Array) -> bool:

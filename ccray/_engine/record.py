@@ -21,6 +21,7 @@ class Phase(enum.StrEnum):
     START = "start"
     ACCURACY = "accuracy"
     JAC_CHECK = "jac"
+    CONSTRAINT_CHECK = "constraints"
     LANDSCAPE = "landscape"
     GROUPING = "grouping"
     CONSTRAINT_SCALING = "pricing"

@@ -105,7 +105,9 @@ def _projection(gate: Any, x: Array, values: Array, slopes: Any, norms: Array, d
     rows, step = gate.rows, np.zeros(x.size)
     margin = _ROUNDING_MARGIN * (norms + abs(values)) + _CURVATURE_MARGIN * distance * norms
     margin += TUNING.noise.constraint_margin * gate.accuracy.errors(np.append(0.0, values))[1:]
-    slack = np.where(rows.equality, -rows.tolerance / 2, np.minimum(margin, (rows.high - rows.low) / 4))
+    slack = np.where(
+        rows.equality | (rows.tolerance > 0), -rows.tolerance / 2, np.minimum(margin, (rows.high - rows.low) / 4)
+    )
     room = np.array([(gate.lower - x) / gate.scale, (gate.upper - x) / gate.scale])
     limits = np.array([rows.low + slack - values, rows.high - slack - values, norms**2])
     sweeps = int(_PROJECTION_WORK / (slopes.nnz + rows.count)) + 1

@@ -121,9 +121,13 @@ class Schedule(ABC):
         """The populations of these subsolvers start afresh from the context, if they have a variable in the mask."""
         for population in self.populations:
             if (variables is None or variables[population.indices].any()) and which(self.subsolver(population)):
-                population.state, population.seen = None, -1
-                for flight in self.state.flights:
-                    flight.serials = [-1 if serial == population.serial else serial for serial in flight.serials]
+                self._start_afresh(population)
+
+    def _start_afresh(self, population: Population) -> None:
+        """A turn of it that is still out must not bring the old state back."""
+        population.state, population.seen = None, -1
+        for flight in self.state.flights:
+            flight.serials = [-1 if serial == population.serial else serial for serial in flight.serials]
 
     @property
     def stalled(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ccray._evaluation import markers
+from ccray._evaluation.derivatives import inward
 from ccray._evaluation.job import OneOff
 from ccray._numerics.types import Array
 from ccray.subsolvers._state import random_points, window
@@ -31,9 +32,12 @@ class Begin(OneOff):
             return bool(gate.open and gate.leader()[1] == np.inf)
 
         outputs, marker = gate.outputs if self.known else gate.measure(gate.x)[0], None
+        constraints_vary = False
         if markers.looks_chosen(outputs) and gate.open:
-            nearby = gate.x + _NEARBY * gate.scale * rng.uniform(-1, 1, gate.x.size)
-            if markers.size_of(gate.measure(nearby)[0]) == markers.size_of(outputs):
+            step = np.maximum(_NEARBY * gate.scale * rng.uniform(0.1, 1, gate.x.size), gate.grain)
+            [other] = gate.measure(gate.x + inward(gate, gate.x, step))
+            constraints_vary = bool((other != outputs)[1:].any())
+            if markers.size_of(other) == markers.size_of(outputs):
                 gate.mark(marker := markers.size_of(outputs))
         lower, upper = window(gate)
         for share in _DIAGONAL:
@@ -43,6 +47,9 @@ class Begin(OneOff):
                 gate.evaluate(lower + shares * (upper - lower))
         while searching():
             gate.evaluate(random_points(gate, rng, min(gate.left, _RANDOM_BATCH)))
+        if marker and constraints_vary and gate.leader()[1] == np.inf:  # a search for any feasible point
+            gate.unmark(outputs)
+            return None
         return marker
 
 

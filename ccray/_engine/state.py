@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ccray._engine.constraint_check import ConstraintCheck
 from ccray._engine.jac_check import JacCheck
 from ccray._engine.lagrangian import LagrangianState
 from ccray._engine.learning import Learned
@@ -14,7 +15,7 @@ from ccray._engine.record import HistoryRow, Record
 from ccray._engine.repair import RepairState
 from ccray._engine.schedule import ScheduleState
 from ccray._engine.seeds import Stream, generator
-from ccray._engine.step_scale import first_step_scale
+from ccray._engine.step_scale import first_step_scale, vast_ranges
 from ccray._evaluation.job import Solution
 from ccray._evaluation.memo import Memo
 from ccray._evaluation.ranking import WORST
@@ -25,7 +26,7 @@ from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
 
-@versioned("run", 4)
+@versioned("run", 5)
 @dataclass
 class RunState:
     x: Array  # the context vector, like all points here as the search has it
@@ -45,6 +46,12 @@ class RunState:
     memo: Memo | None = None
     starved: bool = False  # the last round met mostly known points
     jac_check: JacCheck | None = None
+    constraint_check: ConstraintCheck | None = None
+    seeks_magnitude: bool = False  # some ranges are vast, and no x0 says where in them to look
+    integers_placed: bool = False  # a point that meets the linear constraints has been looked for
+    other_valleys: bool | None = None  # whether descents from random points found any; None until they are tried
+    resumed_at: int = -1  # the revision of the context at the last resume
+    idle_rounds: int = 0  # in a row, that have evaluated nothing
     last_gain: tuple[int, float] = (0, np.inf)  # the evaluations so far, and the best value, after it
     ripple: float | None = None  # of the landscape, once it has been looked at
     solution: Solution | None = None  # of the opening, whose multipliers the augmented Lagrangian will start from
@@ -84,11 +91,14 @@ def first_state(setup: Setup, method: Method, seed: int, x0: Array | None, miles
     if x0 is not None:
         x = np.clip(space.encode(x0), space.lower, space.upper)
     elif method.adaptive:
-        x = space.point_at(0.5)
+        x = np.where(vast_ranges(space), space.nearest_zero(), space.point_at(0.5))
     else:
         x = space.point_at(generator(seed, Stream.START).random(space.dim))
     record = Record(x, milestones=dict.fromkeys(milestones, WORST))
     step_scale = first_step_scale(space, x, trusted=method.adaptive and x0 is not None)
     schedule = ScheduleState(opening=method.adaptive and method.searches and not method.subsolver)
     starts = [] if x0 is None else [x0]
-    return RunState(x, record, setup.known_sizes(), starts=starts, step_scale=step_scale, schedule=schedule)
+    state = RunState(x, record, setup.known_sizes(), starts=starts, step_scale=step_scale, schedule=schedule)
+    if x0 is None and method.adaptive and vast_ranges(space).any():
+        state.seeks_magnitude, state.step_scale = True, step_scale or StepScale(np.array(space.scale), x)
+    return state

@@ -5,13 +5,13 @@ which grows as they move, and whenever the search has stalled.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccray._engine.tuning import TUNING
-from ccray._evaluation.job import OneOff
-from ccray._evaluation.ranking import better
+from ccray._evaluation.job import Gate, OneOff
+from ccray._evaluation.ranking import Key, better
 from ccray._evaluation.turn import Found, StepScale
 from ccray._model.inputs import first_true
 from ccray._model.space import FAR, Space
@@ -33,6 +33,50 @@ def first_step_scale(space: Space, x: Array, *, trusted: bool) -> StepScale | No
         if wide.any()
         else None
     )
+
+
+def vast_ranges(space: Space) -> Array:
+    """A mask of the finite ranges whose centre, and any share of which, may be many decades from the answer."""
+    return ~space.unbounded & ~space.log & (space.scale > _TUNING.vast * np.maximum(abs(space.nearest_zero()), 1))
+
+
+def magnitude_evals(space: Space) -> int:
+    return 2 * int(np.log(space.scale[vast_ranges(space)].max()) / np.log(_TUNING.magnitude_step) + 2)
+
+
+class Magnitude(NamedTuple):
+    best: Found
+    size: float
+
+
+@dataclass(frozen=True)
+class FindMagnitude(OneOff):
+    """Walks out from the values nearest 0 in growing steps, until the objective has clearly risen on both sides."""
+
+    def start(self, gate: Gate, rng: np.random.Generator) -> Magnitude:
+        shares = rng.uniform(0.5, 1, gate.x.size)
+        first = best = Found(gate.best_key(gate.outputs), gate.x, gate.outputs)
+        size = found = 1.0
+        while gate.left and size < 2 * _TUNING.magnitude_step * gate.scale.max():
+            points = np.clip(
+                gate.x + np.outer([size, -size], np.minimum(shares, gate.scale / size / 2)), gate.lower, gate.upper
+            )
+            points = points[(points != gate.x).any(axis=1)]
+            tried = [Found(gate.best_key(row), x, row) for x, row in zip(points, gate.measure(points), strict=True)]
+            here = min(tried, key=lambda point: point.key, default=best)
+            if better(*here.key, *best.key):
+                best, found = here, size
+            elif best.key[1] < np.inf and _has_risen(here.key, best.key):
+                break
+            elif best is first:
+                found = size
+            size *= _TUNING.magnitude_step
+        return Magnitude(best, found)
+
+
+def _has_risen(key: Key, best: Key) -> bool:
+    """By more than rounding, which is all that a step far too short can show."""
+    return any(now - least > _TUNING.rise * abs(least) for now, least in zip(key, best, strict=True) if least < np.inf)
 
 
 def far_variables(old: StepScale, space: Space, x: Array) -> Array:
@@ -74,7 +118,7 @@ class Reach(OneOff):
         room = np.where(gate.upper - gate.x > gate.x - gate.lower, 1, -1)
         free = np.minimum(gate.upper - gate.x, gate.x - gate.lower) > gate.scale
         factor = 1.0
-        while gate.left >= 2 * _TUNING.reach_lines:
+        while gate.left >= 2 * _TUNING.reach_lines and gate.value < np.inf:
             signs = np.where(free, rng.choice([-1, 1], (_TUNING.reach_lines, gate.x.size)), room)
             steps = factor * gate.scale / (4 * np.sqrt(gate.x.size)) * signs
             near, far = gate.evaluate(gate.x + steps / 2) - gate.value, gate.evaluate(gate.x + steps) - gate.value

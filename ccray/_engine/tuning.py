@@ -158,6 +158,8 @@ class AccuracyTuning(NamedTuple):
     inexact_pace: tuple[float, float] = (0.03, 1.15)
     level_change: float = 30  # by which the objective's size must change for its error to be measured again
     cancellation: float = 30  # roundings of the first value: an error under this is still that of float64
+    term_step: float = 0.01  # in step scales: its change in an output shows the size of that output's terms
+    float32_bits: float = 8  # roundings by which two machines may differ on a model in single precision
     gain_margin: float = 2  # a gain within this many errors may be luck
     limiting: float = 10  # the error limits the answer if the run's last part gained less than this many errors
     last_part: float = 0.25  # of the evaluations
@@ -183,6 +185,9 @@ class NoiseTuning(NamedTuple):
 
 class StepScaleTuning(NamedTuple):
     wide: float = 1e4  # a range this many times a variable's size at x0 was written to mean no limit
+    vast: float = 1e10  # with no x0, a range this many times its value nearest 0, or 1, may have been too
+    magnitude_step: float = 30  # between the sizes that are then tried
+    rise: float = 1e-3  # relative: a size at which the objective is this much worse is past the answer
     first: float = 10  # sizes at x0: the first step scale of such a variable
     far: float = 0.8  # step scales: short of 1, where a subsolver that needs a box has its bound
     ahead: float = 4  # a variable that has moved so far gets this many times its move as its next step scale
@@ -200,6 +205,7 @@ class EndingTuning(NamedTuple):
     share: float = 0.1  # of the default budget, so that restarts have had a chance to find another valley
     multiple: float = 9.0  # of those before: leaving a local minimum can take five times as long as reaching it
     least: int = 1500  # with very few variables, that share is less than one restart
+    idle_rounds: int = 1000  # in a row with no evaluation: then no job can go on, whatever the budget
     gain: float = 1e-11  # relative: less is only rounding
 
 

@@ -55,7 +55,7 @@ class Callbacks:
         return int(self.handle[SPENT])
 
     def _open(self, allowance: int, limit: int, replay: Array | None, journal: list[Array]) -> None:
-        self.handle[SPENT:] = 0, allowance, limit, 0
+        self.handle[SPENT:] = 0, allowance, limit, 0, 0
         self._status.explain = True
         self._failures, self._halted = Failures(self._skip_errors), False
         self._error: BaseException | None = None

@@ -7,8 +7,9 @@ from ccray._numerics.jit import inline
 from ccray._numerics.native import address_of, call
 from ccray._numerics.types import Array
 
-ENTRY, DATA, SPENT, ALLOWANCE, LIMIT, RECALLED = range(6)
-HANDLE_SIZE = 6
+ENTRY, DATA, SPENT, ALLOWANCE, LIMIT, RECALLED, ASKED = range(7)
+HANDLE_SIZE = 7
+MOST_ASKED = 1000  # times in a row that a subsolver may ask whether to go on, without proposing a point
 MOST_RECALLED = 3  # times the allowance: a subsolver that keeps proposing known points has nothing new to try
 
 
@@ -28,8 +29,10 @@ def error_at(error: Error, value: float) -> float:
 
 
 def still_open(handle: Array) -> bool:
+    """Every subsolver's loop asks this, so one that has stopped evaluating is ended here and cannot hang the run."""
+    handle[ASKED] += 1
     within = handle[SPENT] < handle[ALLOWANCE] and handle[SPENT] < handle[LIMIT]
-    return within and handle[RECALLED] < MOST_RECALLED * handle[ALLOWANCE]
+    return within and handle[RECALLED] < MOST_RECALLED * handle[ALLOWANCE] and handle[ASKED] <= MOST_ASKED
 
 
 is_open = inline(still_open)

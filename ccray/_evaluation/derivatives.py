@@ -66,10 +66,7 @@ def relative_error(gate: Gate, value: float, error: float) -> float:
 
 def forward_width(gate: Gate, outputs: Array) -> float:
     """For first derivatives of the constraints, whose curvature is unknown. 0 if they are exact."""
-    errors = gate.accuracy.errors(outputs)
-    return math.sqrt(
-        max(relative_error(gate, max(abs(v), 1.0), e) for v, e in zip(outputs[1:], errors[1:], strict=True))
-    )
+    return math.sqrt(min(gate.accuracy.shares(outputs)[1:].max(), 1 / 30)) if gate.accuracy.inexact else 0.0
 
 
 def second_width(gate: Gate, value: float, usual: float) -> float:

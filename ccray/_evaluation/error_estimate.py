@@ -19,6 +19,7 @@ from ccray._numerics.types import Array
 POINTS = 8  # on a line, which leaves five degrees of freedom
 MOST_EVALS = 16 * POINTS
 _LENGTH, _RATIO = 1e-6, 30.0  # of rung 0, in step scales; and from one rung to the next
+_SIZES = 10  # of a variable without useful bounds: the most that its step scale counts for here
 _TOP_RUNG = 3  # a longer line would show the function's own shape
 _STEADY = 8  # a residual that falls less from rung to rung is error: a kink's falls 30 times
 _FLOAT64 = 100 * ROUNDING  # relative errors up to this are those of ordinary arithmetic
@@ -68,13 +69,17 @@ class Ladder:
     """Lines of every rung from x in one direction, each evaluated when first wanted."""
 
     def __init__(self, gate: Any, rng: np.random.Generator, x: Array, glitches: bool) -> None:
+        # A step scale that is only a guess may be many times a variable's size, and a line so long would take the
+        # function's own shape for an error.
+        sizes = np.maximum(abs(x), np.where(gate.first_x == 0, 1.0, abs(gate.first_x)))
+        scale = np.where(gate.guessed, np.minimum(gate.scale, _SIZES * sizes), gate.scale)
         self._gate, self._x, self._glitches = gate, x, glitches
         # Uneven places, or a periodic error could pass for a smooth one. None is at x, which may lie on a kink.
         self._places = (np.arange(1, POINTS + 1) - 0.6 * rng.random(POINTS)) / POINTS
-        direction = (1 - gate.grain) * gate.scale * rng.uniform(0.5, 1, x.size) * rng.choice([-1, 1], x.size)
+        direction = (1 - gate.grain) * scale * rng.uniform(0.5, 1, x.size) * rng.choice([-1, 1], x.size)
         end = x + _LENGTH * _RATIO**_TOP_RUNG * direction
         self._direction = np.where((gate.lower <= end) & (end <= gate.upper), direction, -direction)
-        self._grain = ROUNDING * max(float((abs(x) / gate.scale * (1 - gate.grain)).max()), 1e-10)
+        self._grain = ROUNDING * max(float((abs(x) / scale * (1 - gate.grain)).max()), 1e-10)
         self._lines: dict[int, _Line] = {}
         self.witness: tuple[Array, Array] | None = None  # a point on the first line, and its outputs
 
@@ -122,6 +127,11 @@ class Ladder:
                 return Reading(error, level, 0.0, rung)
             line, rung = below, rung - 1
         return None
+
+    def slopes(self) -> Array | float:
+        """Of each output, per step scale, along the longest line so far."""
+        rung = max((rung for rung, line in self._lines.items() if line.usable), default=None)
+        return 0.0 if rung is None else np.ptp(self._lines[rung].values, axis=0) / self._length(rung)
 
     def _steady(self, output: int, rung: int) -> bool:
         line, below = self.line(rung), self.line(rung - 1)

@@ -8,13 +8,13 @@ import numpy as np
 
 from ccray._evaluation import kernel, markers, memo
 from ccray._evaluation.callbacks import Callbacks
-from ccray._evaluation.calls import ALLOWANCE, LIMIT, RECALLED, SPENT, Box, still_open
+from ccray._evaluation.calls import ALLOWANCE, ASKED, LIMIT, MOST_ASKED, RECALLED, SPENT, Box, still_open
 from ccray._evaluation.interpreted import Halted, Source
 from ccray._evaluation.job import Report
 from ccray._evaluation.journal import packed, unpacked
 from ccray._evaluation.kernel import BEST, LEADER
 from ccray._evaluation.proposals import checked_outputs, checked_points, checked_probes
-from ccray._evaluation.ranking import FLOOR, WORST, Key, merit_key, result_key
+from ccray._evaluation.ranking import FLOOR, TOLERANCE, WORST, Key, merit_key, result_key
 from ccray._evaluation.turn import Context, Found, Outcome, Piece, StepScale, Turn
 from ccray._evaluation.watch import Watch
 from ccray._model.constraints import Rows
@@ -44,6 +44,7 @@ class Gate(Callbacks):
         super().__init__(problem, rows, skip_errors, watch, source, parallelism)
         self.dim, self.free = problem.dim, problem.space.free().size
         self._context_x: Array | None = None
+        self._opposed: Array | None = None
         self._no_context = Context(problem.space.lower.copy(), np.full(1 + rows.count, np.nan), rows.sizes)
         self.sparsity = problem.sparsity
         self._has_jac = np.append(bool(problem.jac), rows.has_jac)
@@ -63,7 +64,7 @@ class Gate(Callbacks):
             turn.job.evolve(state, self)
             report = turn.job.turn_report(state, self)
         except Halted:
-            pass
+            self._halt()
         except Exception as error:
             self._halt(error)
         size, memory, status = turn.indices.size, self._memory, self._status
@@ -157,6 +158,9 @@ class Gate(Callbacks):
         memory, status = self._memory, self._status
         self._aim(turn, context)
         self._recall(turn, context)
+        if context.opposed is not self._opposed:
+            self._opposed, self.rows = context.opposed, self.rows.with_opposed(context.opposed)
+            memory.limits[TOLERANCE] = self.rows.tolerance
         self.outputs, self.best = context.outputs.copy(), context.best
         self.accuracy, self.error = context.accuracy, context.accuracy.merit_error(self.outputs, context.lagrangian)
         self.moved, self.width, self._starts = turn.moved, turn.width, context.starts
@@ -186,7 +190,9 @@ class Gate(Callbacks):
 
     @property
     def left(self) -> int:
-        return int(self.handle[LIMIT] - self.handle[SPENT])
+        """A loop may ask this in place of `open`, so it too says 0 to a subsolver that has stopped evaluating."""
+        self.handle[ASKED] += 1
+        return int(self.handle[LIMIT] - self.handle[SPENT]) if self.handle[ASKED] <= MOST_ASKED else 0
 
     @property
     def allowance(self) -> int:
@@ -210,6 +216,16 @@ class Gate(Callbacks):
         log = self._problem.space.log[self.indices]
         return np.exp(x, out=np.ones(x.size), where=log)
 
+    @property
+    def guessed(self) -> Array:
+        space = self._problem.space
+        return (self.scale < space.scale[self.indices]) & ~space.log[self.indices]
+
+    @property
+    def first_x(self) -> Array:
+        """The group's part of the first x0; zeros if there was none."""
+        return self._starts[0][self.indices] if self._starts else np.zeros(self._size)
+
     def best_key(self, outputs: Array) -> Key:
         """Where it ranks as the run's result."""
         return result_key(outputs, self._memory.limits)
@@ -227,6 +243,11 @@ class Gate(Callbacks):
         self._status.marker = self._status.huge = marker
         self.appoint(WORST, Found(WORST, self.x, np.full(self.outputs.size, np.nan)))
 
+    def unmark(self, outputs: Array) -> None:
+        """Takes the marked value for a true one after all, and so the context's `outputs` too."""
+        self._status.marker = self._status.huge = np.inf
+        self.appoint(WORST, Found(self.key(outputs), self.x, outputs))
+
     @contextlib.contextmanager
     def reserving(self, evals: int) -> Iterator[None]:
         """Keeps the last of the turn's evaluations for afterwards."""
@@ -235,6 +256,7 @@ class Gate(Callbacks):
         if self._halted:
             raise Halted
         self.handle[LIMIT] += evals
+        self.handle[ASKED] = 0
 
     def evaluate(self, points: Array) -> Array:
         points = checked_points(points, self._size)
@@ -269,6 +291,7 @@ class Gate(Callbacks):
             numbers = self._call_derivatives(x)
         self._journal.write_numbers(self.spent, numbers, separate)
         self.handle[SPENT] += separate
+        self.handle[ASKED] = 0
         self._njev += separate
         outputs, numbers = np.split(numbers, [self.outputs.size * joint])
         self._status.nans += (matrix := unpacked(numbers, shape)) is None and not np.isnan(outputs).any()

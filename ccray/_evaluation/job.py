@@ -3,14 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ccray._evaluation.calls import Box
 from ccray._model.accuracy import Accuracy, Error
+from ccray._model.constraints import Rows
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
+
+if TYPE_CHECKING:
+    from ccray._evaluation.turn import Found
 
 
 class Gate(Protocol):
@@ -26,6 +30,9 @@ class Gate(Protocol):
     outputs: Array  # its objective and constraint values
     moved: bool  # merits from earlier turns are stale: other variables or the multipliers have changed
     width: int  # how many points a batch should hold, to keep the workers busy; 1 if that does not matter
+    indices: Array  # of the group's variables, among all
+    rows: Rows  # the constraints
+    best: "Found | None"  # the run's best point, whole, where multipliers keep the context from being that
     dim: int  # the whole problem's variables
     budget: int  # the whole run's evaluations
     progress: float  # the share of them spent before this round
@@ -41,6 +48,10 @@ class Gate(Protocol):
     @property
     def prices(self) -> Array | None:
         """Another name for `lagrangian`."""
+
+    @property
+    def guessed(self) -> Array:
+        """A mask of the variables whose step scale is only a guess, for want of useful bounds."""
 
     @property
     def box(self) -> Box:
@@ -76,6 +87,12 @@ class Gate(Protocol):
 
     def key(self, outputs: Array) -> tuple[float, float]:
         """(violation, merit) for a row of `measure`. Under an augmented Lagrangian, the first is 0."""
+
+    def best_key(self, outputs: Array) -> tuple[float, float]:
+        """(violation, objective): where a row of `measure` ranks as the run's result."""
+
+    def stretch(self, x: Array) -> Array:
+        """How fast each of the user's variables changes with the search's, which may be its logarithm."""
 
     def leader(self) -> tuple[Array, float]:
         """The best point of the turn so far, the context included, and its merit."""

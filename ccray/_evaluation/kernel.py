@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from ccray._evaluation import memo, ranking
-from ccray._evaluation.calls import ALLOWANCE, DATA, ENTRY, LIMIT, RECALLED, SPENT
+from ccray._evaluation.calls import ALLOWANCE, ASKED, DATA, ENTRY, LIMIT, RECALLED, SPENT
 from ccray._model.space import Pins, from_logarithm
 from ccray._numerics.jit import c_function, helper, inline, lean_kernel
 from ccray._numerics.native import address_of, call, integers_at, loader, reals_at
@@ -235,6 +235,7 @@ def _record(m: Memory, outputs: Array, fresh: bool) -> tuple[float, bool, bool]:
     """
     status = m.status[0]
     m.handle[SPENT if fresh else RECALLED] += 1
+    m.handle[ASKED] = 0
     lead_violation, merit, violation, value = ranking.keys_of(outputs, m.limits, status.augmented)
     if fresh and violation == np.inf:
         for c in outputs:

@@ -10,7 +10,8 @@ import numpy as np
 from ccray._numerics.types import Array
 
 _LEAST, _ABOVE = 1e4, 100  # a marker is at least this, and this many times the context's largest output
-CEILING, _CEILING_ABOVE = 1e100, 1e10  # likewise, a value that need not come back: its square may overflow
+_CEILING, _CEILING_ABOVE = 1e100, 1e10  # likewise, a value that need not come back: its square may overflow
+FIRST_CEILING = 1e300  # while there is no value to compare with, since a vast range gives vast values
 _ROUND = 1e6  # a first value from here up, with no more than two digits, was probably chosen
 
 
@@ -22,7 +23,8 @@ def size_of(outputs: Array) -> float:
 def thresholds(outputs: Array, marker: float) -> tuple[float, float]:
     """Given the context's outputs, the sizes from which a value may be a marker, and from which it is one."""
     size = size_of(outputs)
-    return min(max(_LEAST, _ABOVE * size), marker), max(CEILING, _CEILING_ABOVE * size)
+    ceiling = max(_CEILING, _CEILING_ABOVE * size) if math.isfinite(outputs[0]) else FIRST_CEILING
+    return min(max(_LEAST, _ABOVE * size), marker), ceiling
 
 
 def looks_chosen(outputs: Array) -> bool:

@@ -1,11 +1,13 @@
 """Evaluates in a child process, so that a hung evaluation can be killed.
 
-A small server loads the problem once and forks an evaluator for each connection that it is handed. A
-timeout kills the evaluator's whole process group, with any program that the model started, and the next
-evaluation gets a new fork within milliseconds. The server ends, and kills its evaluator, when its owner does.
+A small server loads the problem once and forks an evaluator for each connection that it is handed. A timeout kills
+the evaluator with every program that the model started, and the next evaluation gets a new fork within milliseconds.
+Threads do not survive a fork, so if loading the problem starts any, as JAX does, each evaluator loads it for itself.
+The server ends, and kills its evaluator, when its owner does.
 """
 
 import contextlib
+import ctypes
 import os
 import pickle
 import signal
@@ -16,6 +18,8 @@ import time
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from ccray._evaluation.adapters import compile_for
 from ccray._evaluation.interpreted import EvaluationTimeout, Halted
@@ -29,6 +33,12 @@ from ccray._model.gradients import Derivatives
 from ccray._numerics.types import Array
 
 _FORK_SAFE = {"NUMBA_THREADING_LAYER": "workqueue"}  # OpenMP's threads do not survive a fork
+_SET_CHILD_SUBREAPER = 36  # Linux's prctl option
+_THREADED, _READY = b"t", b"r"  # the server's answers to the problem
+
+
+class ModelCrash(RuntimeError):
+    """The model ended its process, as by a segmentation fault."""
 
 
 def check_platform() -> None:
@@ -43,20 +53,25 @@ class Sandbox:
     def __init__(self, setup: Setup, watch: Watch, folder: Path | None) -> None:
         assert setup.eval_timeout
         self._timeout, self._watch = setup.eval_timeout, watch
-        payload, paths = dumps(setup.problem), os.pathsep.join(map(os.path.abspath, sys.path))
+        self._payload, paths = dumps(setup.problem), os.pathsep.join(map(os.path.abspath, sys.path))
+        self._environment = {**os.environ, "PYTHONPATH": paths, **environment_for(setup.threads), **_FORK_SAFE}
+        self._folder = folder or os.getcwd()
+        self._evaluator: Connection | None = None
+        self._start_server(preload=True)
+
+    def _start_server(self, *, preload: bool) -> None:
         self._control, theirs = socket.socketpair()
         with theirs:
             self._server = subprocess.Popen(
-                [sys.executable, "-c", f"from {__name__} import serve; serve({theirs.fileno()})"],
-                env={**os.environ, "PYTHONPATH": paths, **environment_for(setup.threads), **_FORK_SAFE},
-                cwd=folder,
+                [sys.executable, "-c", f"from {__name__} import serve; serve({theirs.fileno()}, {preload})"],
+                env=self._environment,
+                cwd=self._folder,
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 start_new_session=True,
             )
-        with Connection(os.dup(self._control.fileno())) as connection:
-            connection.send_bytes(payload)
-        self._evaluator: Connection | None = None
+        self._loading: Connection | None = Connection(os.dup(self._control.fileno()))
+        self._loading.send_bytes(self._payload)
 
     def blocks(self, points: Array) -> list[Any]:
         return self._call("blocks", (points,), self._timeout * len(points))
@@ -70,16 +85,24 @@ class Sandbox:
             evaluator.send((method, arguments))
             reply = self._receive(evaluator, timeout)
         except BaseException as error:
-            self._control.send(b"k")
+            with contextlib.suppress(OSError):
+                self._control.send(b"k")
             self._evaluator = None
             if isinstance(error, EOFError | ConnectionError):
-                raise RuntimeError("The process that evaluates the model died during an evaluation.") from None
+                raise ModelCrash("The process that evaluates the model died during an evaluation.") from None
             raise
         if isinstance(reply, BaseException):
             raise reply
         return reply
 
     def _connect(self) -> Connection:
+        while self._loading:
+            answer = self._receive(self._loading, float("inf"))
+            self._loading.close()
+            self._loading = None
+            if answer == _THREADED:
+                self.close()
+                self._start_server(preload=False)
         ours, theirs = socket.socketpair()
         with theirs:
             socket.send_fds(self._control, [b"n"], [theirs.fileno()])
@@ -97,6 +120,8 @@ class Sandbox:
         return evaluator.recv()
 
     def close(self) -> None:
+        if self._loading:
+            self._loading.close()
         self._control.close()
         try:
             self._server.wait(0.5)
@@ -105,37 +130,61 @@ class Sandbox:
             self._server.wait()
 
 
-def serve(descriptor: int) -> None:
+def serve(descriptor: int, preload: bool) -> None:
     with Connection(os.dup(descriptor)) as connection:
-        problem = pickle.loads(connection.recv_bytes())
-    _compile_ahead(problem)
-    control, child, (lifeline, held) = socket.socket(fileno=descriptor), 0, os.pipe()
+        payload, threads = connection.recv_bytes(), psutil.Process().num_threads()
+        problem = _load(payload) if preload else None
+        connection.send(answer := _THREADED if psutil.Process().num_threads() > threads else _READY)
+    if answer == _THREADED:
+        os._exit(0)
+    with contextlib.suppress(AttributeError, OSError):  # programs that the model detaches then stay our descendants
+        ctypes.CDLL(None).prctl(_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    spared = set(psutil.Process().children(recursive=True))  # started as the model loaded, for all evaluators
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # so that those which end leave no zombie
+    control, (lifeline, held) = socket.socket(fileno=descriptor), os.pipe()
     while True:
-        message, descriptors, _, _ = socket.recv_fds(control, 1, 1)
-        if child:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(child, signal.SIGKILL)
-            os.waitpid(child, 0)
-            child = 0
+        try:
+            message, descriptors, _, _ = socket.recv_fds(control, 1, 1)
+        except ConnectionError:
+            message, descriptors = b"", []
+        _kill_descendants(psutil.Process(), spared)
         if not message:
             return
         for given in descriptors:
-            if not (child := os.fork()):
+            if not os.fork():
+                signal.signal(signal.SIGCHLD, signal.SIG_DFL)
                 control.close()
                 os.close(held)
                 _start_watchdog(lifeline, given)
-                _evaluate_for_ever(problem, Connection(given))
-            os.setpgid(child, child)
+                _evaluate_for_ever(problem or _load(payload), Connection(given))
             os.close(given)
 
 
+def _kill_descendants(parent: psutil.Process, spared: set[psutil.Process]) -> None:
+    """Not by process group, which `timeout` and `mpirun` leave. One may start another meanwhile, so it looks again."""
+    killed = set(spared)
+    with contextlib.suppress(psutil.NoSuchProcess):
+        while found := set(parent.children(recursive=True)) - killed:
+            for process in found:
+                with contextlib.suppress(psutil.Error):
+                    process.kill()
+            killed |= found
+
+
 def _start_watchdog(lifeline: int, connection: int) -> None:
-    """Ends the evaluator's group if the server is killed. A thread could not: a hung model may hold the GIL."""
+    """Ends the evaluator and its programs if the server is killed. A thread could not: a model may hold the GIL."""
     os.setpgid(0, 0)
+    evaluator = psutil.Process()
     if not os.fork():
         os.close(connection)
         os.read(lifeline, 1)
+        _kill_descendants(evaluator, {psutil.Process()})
         os.killpg(0, signal.SIGKILL)
+
+
+def _load(payload: bytes) -> Definition:
+    _compile_ahead(problem := pickle.loads(payload))
+    return problem
 
 
 def _compile_ahead(problem: Definition) -> None:

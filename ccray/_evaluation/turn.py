@@ -22,7 +22,7 @@ class StepScale(NamedTuple):
     nfev: int = 0  # and when
 
 
-@versioned("context", 1)
+@versioned("context", 2)
 class Context(NamedTuple):
     """What a turn is taken against."""
 
@@ -39,6 +39,7 @@ class Context(NamedTuple):
     memo: Memo | None = None  # None if every point is to be evaluated
     best: "Found | None" = None  # the run's best point, whole
     trusts_jac: bool = True
+    opposed: Array | None = None  # the inequalities that have been found to make equalities
 
 
 @versioned("turn", 1)

@@ -17,8 +17,10 @@ _in_use = threading.RLock()  # a process has one working folder, so overlapping 
 
 class Entry(NamedTuple):
     name: str  # relative
-    mode: int
-    content: bytes | None  # None for a folder
+    mode: int = 0
+    modified: int = 0  # in nanoseconds: `make` and many simulators decide by it what to compute again
+    content: bytes | None = None  # None for a folder or a link
+    link: str | None = None  # its target
 
 
 class Workdir(NamedTuple):
@@ -31,17 +33,23 @@ class Workdir(NamedTuple):
     def copy(self) -> Path:
         """It lies in the temporary folder, and the caller removes it."""
         folder = Path(tempfile.mkdtemp(prefix=self.prefix))
-        for name, mode, content in self.entries:
-            if content is None:
-                (folder / name).mkdir()
+        for entry in self.entries:
+            path = folder / entry.name
+            if entry.link is not None:
+                path.symlink_to(entry.link)
+            elif entry.content is None:
+                path.mkdir()
             else:
-                (folder / name).write_bytes(content)
-                (folder / name).chmod(mode | 0o600)
+                path.write_bytes(entry.content)
+                path.chmod(entry.mode | 0o600)
+        for entry in self.entries:  # afterwards, since filling a folder changes its time
+            if entry.link is None:
+                os.utime(folder / entry.name, ns=(entry.modified, entry.modified))
         return folder
 
 
 def read_workdir(folder: Path, output: Path | None) -> Workdir:
-    """Links are followed, so that no copy can write through one. The run's own `output` is left out."""
+    """Links that lead out of it are followed, so no copy can write to their files. The run's `output` is left out."""
     if not folder.is_dir():
         raise InputError(f"workdir must be a folder, but there is none at {folder}.")
     if output and output.resolve() == folder.resolve():
@@ -50,33 +58,42 @@ def read_workdir(folder: Path, output: Path | None) -> Workdir:
         )
     try:
         paths, size = [], 0
-        for path in _walk(folder, {output.resolve()} if output else set()):
-            paths.append(path)
-            size += path.stat().st_size
+        for path, link in _walk(folder, folder.resolve(), {output.resolve()} if output else set()):
+            paths.append((path, link))
+            size += 0 if link else path.stat().st_size
             if size > MOST_BYTES or len(paths) > MOST_FILES:
                 raise InputError(
                     f"workdir {folder} holds more than {MOST_BYTES // 10**6} MB or {MOST_FILES:,} files. Each worker "
                     "gets a copy. Move out what the model only reads, and give it by an absolute path."
                 )
-        entries = [
-            Entry(
-                str(path.relative_to(folder)), path.stat().st_mode & 0o777, None if path.is_dir() else path.read_bytes()
-            )
-            for path in paths
-        ]
+        entries = [_entry(path, link, folder) for path, link in paths]
     except OSError as error:
         raise InputError(f"Cannot read {error.filename} in workdir: {error.strerror}.") from None
     return Workdir(entries, f"ccray-work-{secrets.token_hex(6)}-", str(folder))
 
 
-def _walk(folder: Path, skipped: set[Path]) -> Iterator[Path]:
+def _entry(path: Path, link: Path | None, folder: Path) -> Entry:
+    name = path.relative_to(folder)
+    if link is not None:
+        return Entry(str(name), link=str(link) if link.is_absolute() else os.path.relpath(link, name.parent))
+    found = path.stat()
+    return Entry(str(name), found.st_mode & 0o777, found.st_mtime_ns, None if path.is_dir() else path.read_bytes())
+
+
+def _walk(folder: Path, root: Path, skipped: set[Path]) -> Iterator[tuple[Path, Path | None]]:
+    """Each path, and for a link that stays one its target: relative to `root` if inside it, and otherwise absolute."""
     skipped = skipped | {folder.resolve()}  # a link may lead back to a parent
     for path in folder.iterdir():
-        if path.is_file():
-            yield path
-        elif path.is_dir() and path.resolve() not in skipped:
-            yield path
-            yield from _walk(path, skipped)
+        target = Path(os.path.realpath(path))
+        if path.is_symlink() and target.is_relative_to(root):
+            yield path, target.relative_to(root)
+        elif not path.exists():
+            yield path, target
+        elif path.is_file():
+            yield path, None
+        elif path.is_dir() and target not in skipped:
+            yield path, None
+            yield from _walk(path, root, skipped)
 
 
 @contextlib.contextmanager

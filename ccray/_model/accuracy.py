@@ -38,7 +38,7 @@ class Grid(NamedTuple):
         return np.round(x / spacing) * spacing
 
 
-@versioned("accuracy", 1)
+@versioned("accuracy", 2)
 class Accuracy(NamedTuple):
     """Arrays have an entry per output, or are 0 for all. They leave out the rounding of float64."""
 
@@ -49,6 +49,7 @@ class Accuracy(NamedTuple):
     inexact: bool = False  # the error is well beyond that of float64, whether it comes from inputs or outputs
     glitches: bool = False  # most calls repeat, and a few are wrong. The errors above are those of the former
     grid: Grid | None = None
+    sizes: Array | float = 1.0  # by about how much the output changes over a step scale
 
     @property
     def repeats(self) -> bool:
@@ -56,6 +57,11 @@ class Accuracy(NamedTuple):
 
     def errors(self, outputs: Array) -> Array:
         return np.maximum(self.absolute, self.relative * np.where(np.isfinite(outputs), abs(outputs), 0))
+
+    def shares(self, outputs: Array) -> Array:
+        """Each error as a share of its output's size, or of its likely change where that is larger."""
+        sizes = np.maximum(np.where(np.isfinite(outputs), abs(outputs), 0), self.sizes)
+        return np.maximum(self.absolute / np.maximum(sizes, 1e-300), self.relative)
 
     def merit_error(self, outputs: Array, lagrangian: Array | None) -> Error:
         """A constraint's error enters the augmented Lagrangian times its multiplier."""

@@ -1,5 +1,6 @@
 """Every scipy form of constraint, as `low <= values(x) <= high`."""
 
+import copy
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ccray._model.ambiguity import refuse_units
 from ccray._model.errors import InputError, brief, look_up, unknown
 from ccray._model.inputs import HasLimits, first_true
 from ccray._numerics.limits import fill_violations
@@ -15,6 +17,7 @@ from ccray._numerics.types import Array
 
 ScipyConstraint: TypeAlias = HasLimits | Mapping[str, Any]
 Constraints: TypeAlias = ScipyConstraint | Iterable[ScipyConstraint] | None
+MOST_CONSTRAINTS = 1_000_000  # rows in all
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,11 @@ class Constraint:
     jac: Callable[..., Any] | None = None
     keep_feasible: Array | None = None  # a mask of the rows that must hold wherever the objective is called
     residual: bool = False  # these rows are no constraint, but the residuals whose squares make the objective
+
+    @property
+    def takes_truth_values(self) -> bool:
+        """Only limits that rule out 0 say plainly that a comparison is to be true."""
+        return bool((self.low > 0).all())
 
     def admits(self, values: Array) -> Array:
         """Per row of `values`, whether the objective may be called there."""
@@ -88,6 +96,7 @@ def _parse(name: str, given: Any, dim: int) -> Constraint:
     if hasattr(given, "fun"):
         jac = _jac(getattr(given, "jac", None))
         return Constraint(name, low, high, _callable(name, given.fun), jac=jac, keep_feasible=keep_feasible)
+    refuse_units(f"The matrix of {name}", getattr(given, "A", None))
     matrix = sparse.csr_array(given.A if hasattr(given, "A") else sparse.eye_array(dim), dtype=float, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
@@ -128,6 +137,7 @@ def _callable(name: str, function: Any) -> Callable[..., Any]:
 
 
 def _limits(name: str, lb: Any, ub: Any) -> tuple[Array, Array]:
+    refuse_units(f"The range of {name}", (lb, ub))
     try:
         low, high = np.broadcast_arrays(np.asarray(lb, float).ravel(), np.asarray(ub, float).ravel())
     except (TypeError, ValueError):
@@ -146,7 +156,14 @@ class Rows:
     def __init__(self, constraints: Sequence[Constraint], sizes: Sequence[int], eq_tol: float) -> None:
         for constraint, size in zip(constraints, sizes, strict=True):
             _check_size(constraint, size)
-        self.sizes = list(sizes)
+        if (
+            count := sum(size for c, size in zip(constraints, sizes, strict=True) if not c.residual)
+        ) > MOST_CONSTRAINTS:
+            raise InputError(
+                f"The constraints have {count:,} rows, and ccray takes at most {MOST_CONSTRAINTS:,}. "
+                "Leave out those that cannot bind, or return the largest of each block of them."
+            )
+        self.sizes, self._eq_tol = list(sizes), eq_tol
         self.count = sum(sizes)
         self._names = [constraint.name for constraint in constraints]
         self._starts = np.cumsum([0, *sizes])
@@ -164,6 +181,14 @@ class Rows:
         self.tolerance = np.where(self.equality, eq_tol, 0.0)
         matrices = [c.matrix for c in constraints if c.matrix is not None]
         self.matrix = sparse.vstack(matrices, format="csr") if matrices else None
+
+    def with_opposed(self, opposed: Array | None) -> "Rows":
+        """Two inequalities that leave no room between them are an equality, so the rows `opposed` get its tolerance."""
+        rows = copy.copy(self)
+        rows.tolerance = np.where(self.equality, self._eq_tol, 0.0)
+        if opposed is not None:
+            rows.tolerance[opposed] = self._eq_tol
+        return rows
 
     def limits(self, lagrangian: Array | None = None) -> Array:
         """The gate's table of limits, followed by the augmented Lagrangian's."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccray._model.ambiguity import holds_truth_values, truth_value_error
 from ccray._model.constraints import Constraint, parse_constraints
 from ccray._model.errors import InputError, brief
 from ccray._model.gradients import Derivatives, as_jacobian, stacked, value_and_gradient
@@ -28,6 +29,7 @@ class Origin(NamedTuple):
     residuals: bool = False
     jac: str | None = None
     jac_sparsity: str | None = None
+    replaced: list[str] | None = None  # which of bounds, integrality and log_scale were not its own; None if unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +161,7 @@ class Definition:
             return np.split(outputs, [1, 1 + self.constraints[0].low.size], axis=1)
         value = self._call(self.fun, self.args, points)
         if self.residuals:
-            return self._squares(self._rows(self.constraints[0].name, value, len(points)))
+            return self._squares(self._rows(self.constraints[0].name, value, len(points), truth_values=True))
         if self.jac is True:
             value, gradient = value_and_gradient(value)
             if gradients is not None:
@@ -192,13 +194,15 @@ class Definition:
                 yield (constraint.matrix @ points.T).T
             else:
                 value = self._call(constraint.function, constraint.args, points)
-                yield self._rows(constraint.name, value, len(points))
+                yield self._rows(constraint.name, value, len(points), truth_values=constraint.takes_truth_values)
 
     def _call(self, function: Callable[..., Any], args: tuple[Any, ...], points: Array) -> Any:
         x = (points if self.batch else points[0]).copy()
         return function(self.variables.params(x) if self.variables.by_name else x, *args)
 
-    def _rows(self, source: str, value: Any, count: int) -> Array:
+    def _rows(self, source: str, value: Any, count: int, *, truth_values: bool = False) -> Array:
+        if not truth_values and holds_truth_values(value) and np.size(np.array(value, object)):
+            raise truth_value_error(source, value)
         array = as_reals(source, value, "real numbers")
         if self.batch and array.size and array.shape[:1] != (count,) and (count > 1 or array.ndim):
             raise InputError(

@@ -32,18 +32,21 @@ def look_up(kind: str, name: object, table: Mapping[str, T]) -> T:
     raise unknown(kind, name, table)
 
 
+def _is_plain_number(value: Any) -> bool:
+    """NumPy counts a `timedelta64` among the integers, whatever its unit."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and type(value).__name__ != "timedelta64"
+
+
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     """Accepts 3e6 as well as 3_000_000."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and least <= value < math.inf and value == int(value)):
+    if not (_is_plain_number(value) and least <= value < math.inf and value == int(value)):
         raise InputError(f"{name} must be a whole number of at least {least}, but got {brief(value)}.")
     return int(value)
 
 
 def number_in(name: str, value: Any, low: float, high: float, *, above: bool = False) -> float:
     """A real number in [low, high], or in (low, high] with `above`."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and low <= value <= high) or (above and value == low):
+    if not (_is_plain_number(value) and low <= value <= high) or (above and value == low):
         interval = f"{'(' if above else '['}{low:g}, {high:g}]"
         raise InputError(f"{name} must be a number in {interval}, but got {brief(value)}.")
     return float(value)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ccray._model.ambiguity import labels_of
 from ccray._model.errors import InputError, brief
 from ccray._model.inputs import as_reals
 from ccray._model.variables import Variables
@@ -60,6 +61,8 @@ def as_jacobian(source: str, value: Any, rows: int, variables: Variables) -> Any
     wanted = f"shape {shape}, a row for each value" if rows > 1 else f"{variables.dim} numbers, one for each variable"
     if isinstance(value, Mapping) and variables.by_name and rows == 1:
         value = np.concatenate([_by_name(source, value, slot) for slot in variables.slots])
+    if labels := labels_of(value.T if hasattr(value, "columns") else value):
+        value = np.asarray(value)[..., variables.order(source, labels)]
     matrix = sparse.csr_array(value, dtype=float) if sparse.issparse(value) else as_reals(source, value, wanted)
     if [size for size in matrix.shape if size != 1] != [size for size in shape if size != 1]:
         raise InputError(f"{source} returned shape {matrix.shape}. It must return {wanted}.")

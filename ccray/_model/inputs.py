@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ccray._model.ambiguity import refuse_contrary_headings, refuse_rows_of_sides, refuse_units
 from ccray._model.errors import InputError, brief
 from ccray._numerics.types import Array
 
@@ -55,6 +56,7 @@ def parse_bounds(bounds: Any, dim: int | None = None) -> tuple[Array, Array]:
             raise InputError(f"bounds is missing. {forms} For no bounds at all, give x0.")
         bounds = np.broadcast_to([-np.inf, np.inf], (dim, 2))
     elif hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        refuse_units("bounds", (bounds.lb, bounds.ub))
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
         if dim and len(bounds) == 1:
             bounds = np.broadcast_to(bounds, (dim, 2))
@@ -62,6 +64,10 @@ def parse_bounds(bounds: Any, dim: int | None = None) -> tuple[Array, Array]:
         bounds = list(bounds)
     if isinstance(bounds, list | tuple) or np.ndim(bounds):
         check_dimension(len(bounds))
+    refuse_units("bounds", bounds)
+    if hasattr(bounds, "columns"):
+        refuse_contrary_headings("bounds", list(bounds.columns))
+        refuse_rows_of_sides("bounds", list(getattr(bounds, "index", ())))
     try:
         pairs = np.array(bounds, dtype=float)
     except (TypeError, ValueError):
@@ -75,6 +81,7 @@ def parse_bounds(bounds: Any, dim: int | None = None) -> tuple[Array, Array]:
 
 
 def parse_point(name: str, x: Any, dim: int) -> Array:
+    refuse_units(name, x)
     try:
         point = np.array(x, dtype=float, ndmin=1)
     except (TypeError, ValueError):

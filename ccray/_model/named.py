@@ -1,5 +1,6 @@
 """Variables by name: what a user declares, and the dict that the model gets."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccray._model.ambiguity import refuse_units
 from ccray._model.errors import InputError, brief, unknown
 from ccray._model.inputs import check_dimension
 from ccray._numerics.types import Array
 
 Shape = int | tuple[int, ...]
+_MOST_OPTIONS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -60,11 +63,15 @@ class Slot(NamedTuple):
             return self.name
         return f"{self.name}[{', '.join(map(str, np.unravel_index(place - self.start, self.shape)))}]"
 
+    def labels(self) -> list[str]:
+        return [self.label(place) for place in range(self.start, self.start + self.size)]
+
     def value(self, x: Array) -> Any:
         """From a point, or with a leading axis from rows of points."""
         values = x[..., self.start : self.start + self.size].reshape(x.shape[:-1] + self.shape)
         if self.options is not None:
-            return np.fromiter(self.options, object, len(self.options))[values.astype(np.int64)]
+            chosen = (self.options[int(number)] for number in values.flat)
+            return np.fromiter(chosen, object, values.size).reshape(values.shape)[()]
         values = values.astype(np.int64 if self.integer else float)
         return values if values.ndim else values.item()
 
@@ -73,6 +80,7 @@ class Slot(NamedTuple):
         where = f"{source}[{self.name!r}]"
         if self.options is not None:
             return np.array([self._number_of(where, item) for item in _items(where, value, self.shape)], float)
+        refuse_units(where, value)
         try:
             return np.broadcast_to(np.asarray(value, float), self.shape).ravel()
         except (TypeError, ValueError):
@@ -128,6 +136,7 @@ def _as_variable(name: Any, given: Any) -> Real | Integer | Choice:
         raise InputError(f"A variable's name must be text, but got {brief(name)}.")
     if isinstance(given, Real | Integer | Choice):
         return given
+    refuse_units(f"bounds[{name!r}]", given)
     is_pair = isinstance(given, list | tuple | np.ndarray) and np.shape(np.array(given, object)) == (2,)
     if is_pair and all(side is None or isinstance(side, numbers.Real) for side in given):
         return Real(*given)
@@ -147,6 +156,11 @@ def _options(name: str, options: Any) -> tuple[Any, ...]:
     """A set has no order from run to run, and text is one option, not its letters."""
     if isinstance(options, str | bytes | set | frozenset) or not isinstance(options, Iterable):
         raise InputError(f"bounds[{name!r}] has the options {brief(options)}. Give them as a list.")
-    if not (listed := tuple(options)):
+    if not (listed := tuple(itertools.islice(options, _MOST_OPTIONS + 1))):
         raise InputError(f"bounds[{name!r}] has no options. Give at least one.")
+    if len(listed) > _MOST_OPTIONS:
+        raise InputError(
+            f"bounds[{name!r}] has over {_MOST_OPTIONS:,} options, the most that ccray takes. "
+            "If they have an order, use ccray.Integer."
+        )
     return listed

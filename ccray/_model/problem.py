@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ccray._model.ambiguity import refuse_two_readings
 from ccray._model.constraints import Constraints, Rows, as_args, joint_constraints, parse_constraints, residual_rows
 from ccray._model.definition import Definition
 from ccray._model.errors import InputError, brief
@@ -41,6 +42,7 @@ class Problem:
     ) -> None:
         if not callable(fun):
             raise InputError(f"The objective must be a function or a ccray.Problem, but got {brief(fun)}.")
+        refuse_two_readings(bounds)
         variables = parse_variables(bounds, integrality, log_scale)
         self._definition = Definition(
             fun=fun,
@@ -122,6 +124,7 @@ class Problem:
         log_scale: ArrayLike | None = None,
     ) -> "Problem":
         """The sum of the squares of `residuals(x, *args)`, as `least_squares` minimises it."""
+        refuse_two_readings(bounds, fit=True)
         kinds: dict[str, Any] = {"integrality": integrality, "log_scale": log_scale}
         problem = cls(residuals, bounds, args=args, constraints=constraints, batch=batch, name=name, **kinds)
         return problem_from(of_residuals(problem._definition, jac, jac_sparsity))

@@ -83,7 +83,10 @@ class Space:
         x = np.clip(self.lower + share * (self.upper - self.lower), self.lower, self.upper)
         low, high = np.where(self._decades, self._ends, 1.0)
         x = np.where(self._decades, low * (high / low) ** share, x)
-        return self.snap(np.where(self.unbounded, self.encode(np.clip(0, *self._ends)), x))
+        return self.snap(np.where(self.unbounded, self.nearest_zero(), x))
+
+    def nearest_zero(self) -> Array:
+        return self.encode(np.clip(0, *self._ends))
 
     def snap(self, x: Array) -> Array:
         return x if self.plain else np.where(self.integer, np.floor(x + 0.5), x)

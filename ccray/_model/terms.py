@@ -13,6 +13,7 @@ from ccray._model.space import Space
 from ccray._numerics.types import Array
 
 _CHECKED_POINTS = 3
+_REPEATS = 30  # pairs of calls: a term that counts rare events often repeats by chance
 _SPREAD = 3  # of the unbounded variables there
 
 
@@ -48,11 +49,20 @@ class Terms:
                 saved = mixed[declared]
                 mixed[declared] = base[declared]
                 if self._differs(k, views[0], views[1], args):
+                    self._refuse_noise(k, views[0], args)
                     raise InputError(
                         f"Term {k} reads x[{self._culprit(k, base, mixed, args)}], which is not in "
                         f"variables[{k}]. Declare every variable that a term reads."
                     )
                 mixed[declared] = saved
+
+    def _refuse_noise(self, k: int, x: Array, args: tuple[Any, ...]) -> None:
+        if any(self._differs(k, x, x, args) for _ in range(_REPEATS)):
+            raise InputError(
+                f"Term {k} gives different values at one point. from_terms keeps a term's value until its variables "
+                "move, so it cannot take a random term. Add the terms up in one function, and pass that as "
+                "ccray.Problem(fun, bounds, groups=variables)."
+            )
 
     def _differs(self, k: int, a: Array, b: Array, args: tuple[Any, ...]) -> bool:
         try:

@@ -1,13 +1,16 @@
 """The variables as the user has them: bounds, kinds and names. `Space` is what the search makes of them."""
 
 import bisect
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ccray._model.ambiguity import labels_of, order_by_labels
 from ccray._model.errors import InputError, brief
 from ccray._model.inputs import first_true, frozen, parse_bounds, parse_point
 from ccray._model.named import Slot, flat_point, parse_named
@@ -26,6 +29,7 @@ class Variables:
     log: Array
     slots: tuple[Slot, ...] = ()
     by_name: bool = False  # whether user code gets a dict
+    row_labels: tuple[str, ...] = ()  # of bounds that came as a DataFrame
 
     @property
     def dim(self) -> int:
@@ -45,16 +49,42 @@ class Variables:
         return f"{array}[{self.slots[bisect.bisect_right(self.slots, i, key=lambda s: s.start) - 1].label(i)!r}]"
 
     def labels(self) -> list[str]:
-        return [slot.label(i) for slot in self.slots for i in range(slot.start, slot.start + slot.size)]
+        return [label for slot in self.slots for label in slot.labels()]
+
+    @functools.cached_property
+    def _plain_scalars(self) -> tuple[list[str], Array, list[Slot]]:
+        """Every name, the place of each, and the slots whose value is not simply the float at that place."""
+        names, starts = [slot.name for slot in self.slots], np.array([slot.start for slot in self.slots])
+        return names, starts, [slot for slot in self.slots if slot.shape or slot.integer]
 
     def params(self, x: Array) -> dict[str, Any] | None:
-        return {slot.name: slot.value(x) for slot in self.slots} if self.slots else None
+        """From a point, or with a leading axis from rows of points."""
+        if not self.slots:
+            return None
+        names, starts, others = self._plain_scalars
+        params = dict(zip(names, x[starts].tolist() if x.ndim == 1 else x.T[starts], strict=True))
+        for slot in others:
+            if x.ndim == 1 and not slot.shape:
+                number = int(params[slot.name])
+                params[slot.name] = number if slot.options is None else slot.options[number]
+            else:
+                params[slot.name] = slot.value(x)
+        return params
 
     def point(self, source: str, x: Any) -> Array:
-        """From a flat vector or, where the variables have names, a dict."""
+        """From a flat vector or, where the variables have names, a dict. Labels, as of a Series, decide the order."""
         if self.slots and isinstance(x, Mapping):
             return flat_point(source, x, self.slots)
-        return parse_point(source, x, self.dim)
+        labels = labels_of(x)
+        if labels and set(labels) == {slot.name for slot in self.slots} and len(labels) == len(self.slots):
+            with contextlib.suppress(InputError):  # a choice may also be given by its option's number
+                return flat_point(source, dict(zip(labels, x, strict=True)), self.slots)
+        order = self.order(source, labels)
+        return parse_point(source, x, self.dim)[order]
+
+    def order(self, source: object, labels: list[str] | None) -> Array | slice:
+        """What puts values with these labels into the variables' order."""
+        return order_by_labels(source, labels, self.labels() or self.row_labels) if labels else slice(None)
 
     def start(self, x0: Any) -> Array:
         x = self.point("x0", x0)
@@ -79,15 +109,20 @@ class Variables:
         lower, upper = (self.lower, self.upper) if bounds is None else parse_bounds(bounds, self.dim)
         if lower.size != self.dim:
             raise InputError(f"bounds has {lower.size} pairs, but there are {self.dim} variables.")
+        order = self.order("bounds", labels_of(bounds))
+        lower, upper = lower[order], upper[order]
         if (choice := self.choice).any():
             lower, upper = (
                 np.where(choice, np.maximum(lower, 0), lower),
                 np.where(choice, np.minimum(upper, self.upper), upper),
             )
-        integer = self.integer if integrality is None else _mask("integrality", integrality, self.dim)
-        log = self.log if log_scale is None else _mask("log_scale", log_scale, self.dim)
+        integer = self.integer if integrality is None else self._mask("integrality", integrality)
+        log = self.log if log_scale is None else self._mask("log_scale", log_scale)
         slots = tuple(slot._replace(integer=bool(integer[slot.start])) for slot in self.slots)
         return dataclasses.replace(self, lower=lower, upper=upper, integer=integer, log=log, slots=slots).checked()
+
+    def _mask(self, name: str, given: Any) -> Array:
+        return _mask(name, given, self.dim)[self.order(name, labels_of(given))]
 
     def checked(self) -> "Variables":
         """With each integer's bounds drawn in to whole numbers."""
@@ -99,8 +134,8 @@ class Variables:
             ((lower == np.inf) | (upper == -np.inf), "No finite value lies there."),
             (whole[0] > whole[1], "It is an integer, but no integer lies in that range."),
             (
-                self.integer & ((lower > _LARGEST_INTEGER) | (upper < -_LARGEST_INTEGER)),
-                "An integer must be under 2**51.",
+                self.integer & (abs(np.nan_to_num([lower, upper], posinf=0, neginf=0)) > _LARGEST_INTEGER).any(axis=0),
+                "An integer's bounds must lie within 2**51, about 2.25e15. For no bound, write None.",
             ),
             (self.log & (whole[0] <= 0), "It is on a log scale, so its low bound must be above 0."),
         ):
@@ -136,7 +171,9 @@ def parse_variables(bounds: Any, integrality: Any = None, log_scale: Any = None,
             .changed(None, integrality, log_scale)
         )
     lower, upper = parse_bounds(bounds, dim)
-    return Variables(lower, upper, *np.zeros((2, lower.size), bool)).changed(None, integrality, log_scale)
+    integer, log = np.zeros((2, lower.size), bool)
+    unnamed = Variables(lower, upper, integer, log, row_labels=tuple(labels_of(bounds) or ()))
+    return unnamed.changed(None, integrality, log_scale)
 
 
 def _mask(name: str, given: Any, dim: int) -> Array:

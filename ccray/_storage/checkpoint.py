@@ -14,7 +14,7 @@ from ccray._storage.settings import RunSettings
 FORMAT = 2
 
 
-@versioned("checkpoint", 3)
+@versioned("checkpoint", 4)
 @dataclass
 class Checkpoint:
     state: RunState
@@ -28,6 +28,7 @@ class Checkpoint:
     names: list[str] | None = None
     by_name: bool = False
     linear: list[list[Array]] = field(default_factory=list)  # for ask and tell: a CSR matrix, limits, keep_feasible
+    trials: list[str] = field(default_factory=list)  # for ask and tell: the lines of the `TrialLog`
 
 
 def write(file: IO[bytes], settings: RunSettings, checkpoint: Checkpoint) -> None:

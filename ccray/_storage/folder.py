@@ -1,5 +1,6 @@
 """The files of a run. docs/run-folder.md gives the format."""
 
+import inspect
 import json
 import logging
 import math
@@ -71,7 +72,10 @@ class LockedFolder:
 
         # A marker file in place of a lock would outlive a job that is killed on another node, and bar its resume.
         name = _LOCK + ("-marker" if filelock.FileLock is filelock.SoftFileLock else "")
-        self._lock = filelock.FileLock(path / name, blocking=False, thread_local=False, fallback_to_soft=False)
+        options: Json = {"blocking": False, "thread_local": False}
+        if "fallback_to_soft" in inspect.signature(filelock.FileLock.__init__).parameters:  # older ones never fall back
+            options["fallback_to_soft"] = False
+        self._lock = filelock.FileLock(path / name, **options)
         self.path = path
         try:
             path.mkdir(parents=True, exist_ok=True)

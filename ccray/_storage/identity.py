@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ccray._evaluation.setup import Setup
 from ccray._model.definition import Definition
 
 _SEARCH_FOLDERS = ("_engine", "_grouping", "subsolvers", "_evaluation", "_model", "_numerics")
@@ -35,16 +36,16 @@ def search_code() -> str:
     """A digest of the code that decides which points are evaluated."""
     import ccray
 
-    files = [file for root in ccray.__path__ for folder in _SEARCH_FOLDERS for file in Path(root, folder).glob("*.py")]
+    files = [file for root in ccray.__path__ for folder in _SEARCH_FOLDERS for file in Path(root, folder).rglob("*.py")]
     return hashlib.sha256(b"".join(sorted(map(Path.read_bytes, files)))).hexdigest()
 
 
-def fingerprint(problem: Definition) -> str | None:
+def fingerprint(setup: Setup) -> str | None:
     """A digest of the functions' code and of the data that they can reach; None if some of it is opaque.
 
     Equal fingerprints spare a resumed run from evaluating its best point again to check the problem.
     """
-    digest = hashlib.sha256()
+    digest, problem = hashlib.sha256(), setup.problem
     parts: tuple[Any, ...] = (
         problem.fun,
         problem.args,
@@ -55,6 +56,11 @@ def fingerprint(problem: Definition) -> str | None:
         parts = (*parts, options)
     if jacs := [jac for jac in (problem.jac, *(c.jac for c in problem.constraints)) if jac]:
         parts = (*parts, jacs)
+    if setup.workdir:
+        parts = (
+            *parts,
+            sorted((entry.name, entry.content or b"", entry.link or "") for entry in setup.workdir.entries),
+        )
     try:
         _CodePickler(types.SimpleNamespace(write=digest.update), protocol=5).dump(parts)
     except Exception:

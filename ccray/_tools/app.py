@@ -11,6 +11,7 @@ import typer
 import ccray
 from ccray._api.signals import handled
 from ccray._model.errors import InputError
+from ccray._tools import streams
 from ccray._tools.flags import (
     Address,
     AsJson,
@@ -98,12 +99,13 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Minimise a problem."""
-    from ccray._tools import inputs, printing, variable_files
+    from ccray._tools import inputs, printing
 
     found = inputs.find_problem(problem, dim, data, instance, bounds)
+    found = inputs.noting_replaced(found, bounds, integrality, log_scale)
     result = ccray.minimize(
         inputs.with_derivatives(found, residuals, jac, jac_sparsity),
-        x0=variable_files.read_point(x0, found.dim) if x0 else None,
+        x0=inputs.start_point(x0, found),
         integrality=inputs.mask("--integrality", integrality, found.dim),
         log_scale=inputs.mask("--log-scale", log_scale, found.dim),
         eq_tol=eq_tol,
@@ -144,6 +146,7 @@ def resume(
     resources_per_worker: Resources = None,
     workdir: Workdir = None,
     problem: Annotated[str | None, option("The problem, if it has moved or the run began in Python.")] = None,
+    bounds: Annotated[Path | None, option("The run's bounds, if they are wider than the problem's own.")] = None,
     data: Data = None,
     progress: Progress = None,
     as_json: AsJson = False,
@@ -151,7 +154,7 @@ def resume(
     """Go on with a run that was stopped, or give it a larger budget."""
     from ccray._tools import inputs, printing
 
-    stored = inputs.stored_arguments(folder, problem, data)
+    stored = inputs.stored_arguments(folder, problem, data, bounds)
     given: dict[str, Any] = {
         "max_evals": max_evals,
         "target": target,
@@ -320,8 +323,7 @@ def _leave_on_sigterm(number: int, _: Any) -> None:
 
 def main() -> None:
     """Exit codes: 0 done, 1 the model raised or the run did not succeed, 2 bad input, 128 + a signal."""
-    if "--json" in sys.argv:
-        sys.stdout = sys.stderr  # whatever a model or Ray prints must not mix with the JSON
+    streams.prepare(only_json="--json" in sys.argv)
     try:
         with handled((signal.SIGTERM,), _leave_on_sigterm):
             sys.exit(app(prog_name="ccray", standalone_mode=False))

@@ -19,7 +19,13 @@ from ccray._model.problem import Problem, definition_of, of_residuals, problem_f
 from ccray._numerics.types import Array, Json
 from ccray._storage import checkpoint
 from ccray._storage.folder import CHECKPOINT, SETTINGS, read_json
-from ccray._tools.variable_files import BoundsFile, read_bounds, read_pattern
+from ccray._tools.variable_files import BoundsFile, read_bounds, read_pattern, read_point
+
+_KINDS = ("integrality", "log_scale")
+
+
+class _NoBounds(InputError):
+    pass
 
 
 def workers(text: str) -> int | str:
@@ -103,8 +109,24 @@ def _within(problem: Problem, box: BoundsFile | None) -> Problem:
         return problem
     definition = definition_of(problem)
     if len(box.bounds) == definition.dim:  # named first, so that a refusal can name the variable
+        box = box.ordered(definition.variables)
         definition = dataclasses.replace(definition, variables=box.named(definition.variables))
     return problem_from(definition.with_variables(box.bounds, box.integer, box.log))
+
+
+def start_point(path: Path | None, problem: Problem) -> Array | None:
+    variables = definition_of(problem).variables
+    return read_point(path, problem.dim, variables.labels() or variables.row_labels) if path else None
+
+
+def noting_replaced(problem: Problem, bounds: Path | None, integrality: str | None, log_scale: str | None) -> Problem:
+    """With an origin that says which flags have replaced its own, so that `ccray resume` replaces no more."""
+    origin, given = (
+        definition_of(problem).origin,
+        {"bounds": bounds, "integrality": integrality, "log_scale": log_scale},
+    )
+    assert origin
+    return redefined(problem, origin=origin._replace(replaced=[name for name, flag in given.items() if flag]))
 
 
 def _load_attribute(path: Path, attribute: str) -> Any:
@@ -141,13 +163,13 @@ def _as_problem(name: str, found: Any, box: BoundsFile | None) -> Problem:
         elif box is not None:
             found = Problem(found, [(None, None)] * len(box.bounds))
         else:
-            raise InputError(f"{name} is an objective with no bounds. Pass --bounds, or wrap it in a ccray.Problem.")
+            raise _NoBounds(f"{name} is an objective with no bounds. Pass --bounds, or wrap it in a ccray.Problem.")
     if not isinstance(found, Problem):
         raise InputError(f"{name} gives {brief(found)}. It must be a ccray.Problem, or a function that returns one.")
     return _within(found, box)
 
 
-def stored_arguments(folder: Path, problem: str | None, data: Path | None) -> Json:
+def stored_arguments(folder: Path, problem: str | None, data: Path | None, bounds: Path | None) -> Json:
     """The arguments of `minimize` that a stored run had."""
     read_json(folder, SETTINGS)  # says what is wrong if this is no run folder
     settings, stored = checkpoint.read(folder / CHECKPOINT)
@@ -162,13 +184,8 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None) -> Js
             f"The run in {folder} began in Python, with a function. Call minimize(..., output=..., resume=True) "
             "again, or name the problem with --problem file.py:name."
         )
-    box = (
-        BoundsFile(stored.bounds)
-        if stored.by_name
-        else BoundsFile(stored.bounds, stored.integer, stored.log, stored.names)
-    )
     data = data or (Path(origin.data) if origin.data else None)
-    found = find_problem(problem or origin.name, origin.dim, data, origin.instance, box)
+    found = _as_it_was(problem or origin.name, origin._replace(data=data and str(data)), stored, bounds)
     return {
         "fun": with_derivatives(found, origin.residuals, origin.jac, origin.jac_sparsity),
         "method": settings.method,
@@ -180,6 +197,38 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None) -> Js
         "on_error": settings.on_error,
         "eval_timeout": settings.eval_timeout and float(settings.eval_timeout),
     }
+
+
+def _as_it_was(name: str, origin: Origin, stored: checkpoint.Checkpoint, bounds: Path | None) -> Problem:
+    """The problem, with what the run's flags had replaced in it. Any other change is left for `minimize` to refuse."""
+    kinds = (None, None, None) if stored.by_name else (stored.integer, stored.log, stored.names)
+    arguments = name, origin.dim, Path(origin.data) if origin.data else None, origin.instance
+    if bounds or "bounds" in (origin.replaced or ()):
+        found = find_problem(*arguments, BoundsFile(read_bounds(bounds).bounds if bounds else stored.bounds, *kinds))
+        return noting_replaced(found, Path(), None, None)
+    try:
+        own = find_problem(*arguments, None)
+    except _NoBounds:
+        return find_problem(*arguments, BoundsFile(stored.bounds, *kinds))
+    if origin.replaced is not None:
+        masks = [mask if flag in origin.replaced else None for flag, mask in zip(_KINDS, kinds, strict=False)]
+        return redefined(
+            problem_from(definition_of(own).with_variables(None, *masks)),
+            origin=origin._replace(name=_origin_name(own)),
+        )
+    low, high = stored.bounds.T
+    if own.dim == low.size and ((low < own.lower) | (high > own.upper)).any():
+        raise InputError(
+            f"The stored run reaches outside the bounds that {name} has now, so it is of a different problem. "
+            "Restore those bounds, or if the run was started with --bounds, pass that file again."
+        )
+    return _within(own, BoundsFile(stored.bounds, *kinds))
+
+
+def _origin_name(problem: Problem) -> str:
+    origin = definition_of(problem).origin
+    assert origin
+    return origin.name
 
 
 def rebuild(described: Any) -> Any:

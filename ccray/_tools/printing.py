@@ -2,7 +2,6 @@
 
 import collections
 import csv
-import json
 import math
 import sys
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 from ccray._storage.folder import as_path, summary
 from ccray._storage.params import as_json as as_json_value
+from ccray._tools.streams import print_json
 from ccray._tools.tables import as_text
 
 
@@ -17,7 +17,7 @@ def print_result(result: Any, folder: Path | None, as_json: bool) -> None:
     if as_json:
         arrays = {"x": result.x.tolist(), "groups": [group.tolist() for group in result.groups]}
         arrays["params"] = as_json_value(result.params)
-        _print_json(summary(result) | arrays | {"output": folder and str(folder)})
+        print_json(summary(result) | arrays | {"output": folder and str(folder)})
         return
     _print_fields(
         {
@@ -32,9 +32,15 @@ def print_result(result: Any, folder: Path | None, as_json: bool) -> None:
             **({"njev": f"{result.njev:,}"} if result.njev else {}),
             "groups": _sizes(result.groups),
             "seed": result.seed,
-            "output": folder or "not saved; pass --output or --json to keep the best point",
+            **_whereabouts(result, folder),
         }
     )
+
+
+def _whereabouts(result: Any, folder: Path | None) -> dict[str, Any]:
+    if result.get("unsaved"):
+        return {"output": f"NOT SAVED to {folder}; keep the point below", "x": ",".join(map(repr, result.x.tolist()))}
+    return {"output": folder or "not saved; pass --output or --json to keep the best point"}
 
 
 def print_point(result: Any, folder: Path) -> None:
@@ -57,14 +63,14 @@ def finish(result: Any, folder: Path | None, as_json: bool) -> None:
     from ccray._engine.stopping import Status
 
     print_result(result, folder, as_json)
-    if not result.success:
+    if not result.success or result.get("unsaved"):
         sys.exit(130 if result.status == Status.INTERRUPTED else 1)
 
 
 def print_structure(name: str, result: Any, as_json: bool) -> None:
     if as_json:
         sets = {key: [group.tolist() for group in result[key]] for key in ("groups", "components")}
-        _print_json({"problem": name, **result, **sets, "separable": result.separable.tolist()})
+        print_json({"problem": name, **result, **sets, "separable": result.separable.tolist()})
         return
     verdict = "components do not interact" if result.verified else "no: the groups may interact"
     fields = {
@@ -83,7 +89,7 @@ def print_names(as_json: bool) -> None:
 
     names = {"methods": list(PRESETS), "groupings": list(GROUPINGS), "subsolvers": list(SUBSOLVERS)}
     if as_json:
-        _print_json(names | {"problems": [member for name in NAMES for member in members(name)]})
+        print_json(names | {"problems": [member for name in NAMES for member in members(name)]})
         return
     _print_fields({kind: ", ".join(values) for kind, values in names.items()})
     print("\nproblems")
@@ -91,10 +97,6 @@ def print_names(as_json: bool) -> None:
     _print_fields(
         {f"  {name}{f':f1..f{count}' if count else ''}": suite(name).summary for name, count in counts.items()}
     )
-
-
-def _print_json(value: Any) -> None:
-    print(json.dumps(value), file=sys.__stdout__)
 
 
 def _sizes(groups: list[Any]) -> str:

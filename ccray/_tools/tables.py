@@ -5,6 +5,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NoReturn
 
@@ -22,6 +23,9 @@ _THOUSANDS = re.compile(
 )
 _NEGATIVE = re.compile(r"\(\s*([\d.,][\d.,' ]*?)\s*\)|([\d.,][\d.,' ]*?)\s*-")
 _MOST_ROWS = MAX_DIMENSION + 1000  # with room for headings and comments
+_OPEN_CELL = re.compile(r'(^|[,;\t|]) *"([^"]|"")*$')
+_CLOSED_CELL = re.compile(r'([^"]|"")*" *([,;\t|]|$)')
+_AS_FORMULA = re.compile(r'="([^"]*)"?|=([+-]?[\d.,]+([eE][+-]?\d+)?)')  # how spreadsheets keep a cell as it was typed
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|##)|%|//|```)")  # but not a spreadsheet's error value
 
 
@@ -33,7 +37,7 @@ class Cells:
 
     def __init__(self, path: Path, *, one_per_line: bool = False) -> None:
         self.path = path
-        lines = [(n, line) for n, line in enumerate(_lines(path), 1) if _has_content(line)]
+        lines = [(n, line) for n, line in _records(_lines(path)) if _has_content(line)]
         delimiter = _delimiter([line for _, line in lines], one_per_line)
         self.comma_separated = delimiter == ","
         self.cells = [(n, _split(line, delimiter)) for n, line in lines if not line.lower().startswith("sep=")]
@@ -74,6 +78,7 @@ class Table(Cells):
         self.header: list[str] = []
         self.rows: list[list[float]] = []
         self.lines: list[int] = []
+        self.labels: list[list[str]] = []  # each column of text beside the numbers
         self._read([(line, _without_empty_end(row)) for line, row in self.cells])
 
     def _read(self, cells: list[tuple[int, list[str]]]) -> None:
@@ -94,6 +99,8 @@ class Table(Cells):
                 self.refuse(line, f"holds {brief(row[texts[0]])} where a number is expected. Correct or remove it")
             self.rows.append([value for j in wanted if (value := numbers[j]) is not None])
             self.lines.append(line)
+        for j in sorted(balance.keys() - columns):
+            self.labels.append([row[j] if j < len(row) else "" for _, row in cells[first:]])
         if first:
             self.header = [cells[first - 1][1][j] for j in columns if j < len(cells[first - 1][1])]
 
@@ -126,6 +133,18 @@ def _lines(path: Path) -> list[str]:
     if max(rows, *map(longest.count, ",;\t")) > _MOST_ROWS:
         raise InputError(f"{path} has more rows or columns than the {MAX_DIMENSION:,} variables that ccray supports.")
     return lines
+
+
+def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """Lines with their numbers. Those over which a quoted cell runs on are joined."""
+    k = 0
+    while k < len(lines):
+        last = k
+        if lines[k].count('"') % 2 and _OPEN_CELL.search(lines[k]) and _has_content(lines[k]):
+            closing = next((j for j in range(k + 1, len(lines)) if lines[j].count('"') % 2), k)
+            last = closing if _CLOSED_CELL.match(lines[closing]) else k
+        yield k + 1, " ".join(lines[k : last + 1])
+        k = last + 1
 
 
 def decode(path: Path) -> str:
@@ -169,7 +188,13 @@ def _delimiter(lines: list[str], one_per_line: bool) -> str:
 
 def _split(line: str, delimiter: str) -> list[str]:
     cells = line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [re.sub(r'^="?|"$', "", cell.strip()).strip("\"' \ufffd") or cell.strip("\"' ") for cell in cells]
+    return [_bare(cell.strip()) for cell in cells]
+
+
+def _bare(cell: str) -> str:
+    if found := _AS_FORMULA.fullmatch(cell):
+        cell = found[1] or found[2] or ""
+    return cell.strip("\"' \ufffd") or cell.strip("\"' ")
 
 
 def _without_empty_end(cells: list[str]) -> list[str]:

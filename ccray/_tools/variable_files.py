@@ -3,12 +3,15 @@
 import dataclasses
 import logging
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import ccray
+from ccray._api.load import named_variables
+from ccray._model.ambiguity import are_sides, meaning_of, order_by_labels, refuse_contrary_headings
 from ccray._model.errors import InputError, brief
 from ccray._model.named import Slot
 from ccray._model.variables import Variables
@@ -31,21 +34,37 @@ class BoundsFile(NamedTuple):
     integer: Array | None = None
     log: Array | None = None
     names: list[str] | None = None
+    labels: list[str] | None = None  # text beside the rows that no heading calls their names
+
+    def ordered(self, variables: Variables) -> "BoundsFile":
+        """With its rows in the order of variables that have names of their own."""
+        order = variables.order("--bounds", self.names or self.labels)
+        bounds, integer, log = (None if part is None else part[order] for part in self[:3])
+        assert bounds is not None
+        return self if isinstance(order, slice) else BoundsFile(bounds, integer, log)
 
     def named(self, variables: Variables) -> Variables:
         """The names are labels: the model still gets an array."""
-        if not self.names or variables.by_name:
+        if variables.by_name:
             return variables
+        if not self.names:
+            return dataclasses.replace(variables, row_labels=variables.row_labels or tuple(self.labels or ()))
         slots = (Slot(name, i, integer=bool(variables.integer[i])) for i, name in enumerate(self.names))
         return dataclasses.replace(variables, slots=tuple(slots))
 
 
-def _read_numbers(path: Path, *, one_per_line: bool) -> tuple[Array, list[str]]:
+class _Numbers(NamedTuple):
+    values: Array
+    header: Sequence[str] = ()
+    labels: Sequence[Sequence[str]] = ()  # the columns of text
+
+
+def _read_numbers(path: Path, *, one_per_line: bool) -> _Numbers:
     if path.suffix.lower() != ".npy":
         table = Table(path, one_per_line=one_per_line)
-        return table.matrix(), table.header
+        return _Numbers(table.matrix(), table.header, table.labels)
     try:
-        return np.array(np.load(path, allow_pickle=False).astype(float, casting="same_kind"), ndmin=2), []
+        return _Numbers(np.array(np.load(path, allow_pickle=False).astype(float, casting="same_kind"), ndmin=2))
     except (OSError, ValueError, TypeError, EOFError, AttributeError) as error:
         raise InputError(f"Cannot read {path} as an array of numbers: {error}") from None
 
@@ -56,13 +75,15 @@ def _without_row_numbers(numbers: Array, columns: int) -> Array:
     return numbers[:, 1:] if numbers.shape[1] == columns + 1 and counting and len(numbers) > 2 else numbers
 
 
-def read_point(path: Path, dim: int) -> Array:
+def read_point(path: Path, dim: int, names: Sequence[str]) -> Array:
+    """Where the file or the run folder has the variables' `names` too, those decide the order."""
     if path.is_dir():
-        return ccray.load(path).x
-    numbers, header = _read_numbers(path, one_per_line=True)
+        x, slots = ccray.load(path).x, named_variables(path)
+        return x[order_by_labels(path, [label for slot in slots for label in slot.labels()], names)]
+    numbers, header, labels = _read_numbers(path, one_per_line=True)
     numbers = _without_row_numbers(numbers, 1)
     if numbers.size == 1 and dim == 2:  # "1,5" on one line
-        numbers = _read_numbers(path, one_per_line=False)[0]
+        numbers, header, labels = _read_numbers(path, one_per_line=False)
     if numbers.shape == (dim + 1, 1) and numbers[0, 0] == 0:
         raise InputError(
             f"{path} holds {dim + 1} numbers for {dim} variables. If the first 0 is a column's name, remove it."
@@ -72,7 +93,14 @@ def read_point(path: Path, dim: int) -> Array:
         raise InputError(
             f"{path} holds numbers in shape {numbers.shape}{below}. --x0 needs one row or column of {dim}."
         )
-    return numbers.ravel()
+    if len(numbers) == dim and header and meaning_of(header[-1]) in ("low", "high") and header[-1] not in names:
+        raise InputError(f"{path} has the heading {brief(header[-1])}, so it holds bounds. --x0 needs start values.")
+    # Of several columns of text, the one that holds most names counts.
+    texts, names_set = [header] if len(numbers) < dim else labels, set(names)
+    known = {name.lower(): name for name in names}
+    found = [[text if text in names_set else known.get(text.lower(), text) for text in column] for column in texts]
+    best = max(found, key=lambda column: len(names_set.intersection(column)), default=None)
+    return numbers.ravel()[order_by_labels(path, best, names)]
 
 
 def read_pattern(path: Path) -> Any:
@@ -91,13 +119,24 @@ def read_bounds(path: Path) -> BoundsFile:
     """A row per variable; or, for other than two variables, a row of lows and a row of highs."""
     if path.suffix.lower() != ".npy" and (found := _read_columns(Cells(path))):
         return found
-    numbers = _without_row_numbers(_read_numbers(path, one_per_line=False)[0], 2)
+    numbers, header, labels = _read_numbers(path, one_per_line=False)
+    if any(map(are_sides, labels)):
+        return BoundsFile(numbers.T, labels=_usable_names(header, numbers.shape[1]))
+    numbers = _without_row_numbers(numbers, 2)
     if numbers.ndim != 2 or 2 not in numbers.shape:
         raise InputError(
             f"{path} holds numbers in shape {numbers.shape}. --bounds needs two columns, low and high. "
             "With decimal commas, separate them by semicolons."
         )
-    return BoundsFile(numbers if numbers.shape[1] == 2 else numbers.T)
+    for headings in [header[-2:]] if numbers.shape[1] == 2 else labels:
+        refuse_contrary_headings(path, headings)
+    if numbers.shape[1] != 2:
+        return BoundsFile(numbers.T, labels=_usable_names(header, numbers.shape[1]))
+    return BoundsFile(numbers, labels=_usable_names(labels[0], len(numbers)) if labels else None)
+
+
+def _usable_names(names: Sequence[str], count: int) -> list[str] | None:
+    return list(names) if all(names) and len(set(names)) == len(names) == count else None
 
 
 def _read_columns(table: Cells) -> BoundsFile | None:
@@ -144,7 +183,7 @@ def _read_headed(
         np.array(bounds),
         _flags(table, types, _IS_INTEGER, "real or integer") if types else None,
         _flags(table, logs, _IS_LOG, "yes or no") if logs else None,
-        names if all(names) and len(set(names)) == len(rows) else None,
+        _usable_names(names, len(rows)),
     )
 
 

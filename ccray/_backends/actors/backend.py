@@ -13,7 +13,7 @@ from typing import Any
 import ray
 
 from ccray._backends.actors import relay
-from ccray._backends.actors.dispatch import Call, Dispatcher, count_attempt
+from ccray._backends.actors.dispatch import Call, Dispatcher
 from ccray._backends.actors.placement import Placement
 from ccray._backends.actors.pool import Pool, WorkersLost
 from ccray._backends.actors.session import ray_session
@@ -21,6 +21,7 @@ from ccray._backends.protocol import Done
 from ccray._backends.spread import Spreader
 from ccray._backends.staffing import Staffing
 from ccray._evaluation.interpreted import BATCH_ROWS
+from ccray._evaluation.sandbox import ModelCrash
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Context, Task
 from ccray._evaluation.watch import Watch
@@ -31,12 +32,12 @@ _GRACE = 0.5  # seconds that busy actors get to hand in their work after a stop
 class RayBackend:
     def __init__(self, setup: Setup, payload: bytes, staffing: Staffing, watch: Watch, cost: float) -> None:
         """`cost` is a first guess at an evaluation's seconds."""
-        self._watch = watch
+        self._watch, self._has_timeout = watch, bool(setup.eval_timeout)
         with contextlib.ExitStack() as stack:
             self._pool = Pool(setup, payload, staffing, stack.enter_context(ray_session(staffing.address)), watch)
             self._stack = stack.pop_all()
         self._dispatcher = Dispatcher(self._pool, watch, BATCH_ROWS if setup.problem.batch else 1, cost)
-        self._spreader = Spreader(setup, 1)
+        self._spreader = Spreader(setup, 1, watch)
         self._stack.callback(self._pool.close)
         self._stack.callback(self._spreader.close)
         self._placement = Placement(counted=staffing.workers != -1)
@@ -91,12 +92,18 @@ class RayBackend:
         return done
 
     def _take_done(self) -> Done:
-        done, self._dispatcher.done = self._dispatcher.done + self._spreader.take_done(), []
+        spread = self._spreader.take_done()
+        for number, _ in spread:
+            if task := self._tasks.get(number):
+                self._pool.note_state(task.turn.slot, None, None)
+        done, self._dispatcher.done = self._dispatcher.done + spread, []
         # A negative number is that of an ensemble's start, which is no turn.
         done = [(max(number, ~number), outcome) for number, outcome in done if number >= 0 or outcome.halted]
         for number, outcome in done:
             if task := self._tasks.pop(number, None):
                 self._placement.note(task.turn, outcome)
+            if isinstance(outcome.error, ModelCrash) and not self._has_timeout:  # the child process was our idea
+                self.lost, outcome.error = _lost_by(outcome.error), None
         return done
 
     def _place(self, tasks: list[Task]) -> None:
@@ -142,7 +149,7 @@ class RayBackend:
         states, dispatcher.done = {~number: outcome.state for number, outcome in dispatcher.done}, []
         turns = {task.number: task.turn._replace(state=task.turn.state or states.get(task.number)) for task in tasks}
         for attempt in itertools.count():
-            count_attempt(attempt)
+            pool.count_attempt(attempt)
             if not (turns and self._work_until(lambda: bool(pool.idle()))):
                 return
             idle, end = pool.idle(), time.time() + dispatcher.seconds_left()
@@ -150,7 +157,7 @@ class RayBackend:
             if not self._wait_for([step for graph in graphs.values() for step in graph.last_steps], tasks):
                 return
             for number, graph in graphs.items():
-                if outcome := graph.outcome():
+                if outcome := graph.outcome(pool):
                     dispatcher.note(outcome)
                     dispatcher.done.append((number, outcome))
                     self._tasks[number].journal[:] = [] if outcome.journal is None else [outcome.journal]
@@ -181,3 +188,8 @@ class RayBackend:
             self._pool.pump()
             self._watch.pulse()
         return finished()
+
+
+def _lost_by(crash: ModelCrash) -> WorkersLost:
+    where = " ".join(getattr(crash, "__notes__", ())).removeprefix("Raised").partition(" (whole")[0]
+    return WorkersLost(f"The model crashed its process{where}. With on_error='skip' such points rank last.")

@@ -18,29 +18,31 @@ class Capacity(NamedTuple):
     cpus: int  # that the workers may use, in all
 
 
+def held_cpus() -> float:
+    return ray.cluster_resources().get("CPU", 0) - ray.available_resources().get("CPU", 0)
+
+
 def cpus_of_others(staffing: Staffing) -> float:
-    """Those that other jobs hold. It looks only until there are enough left."""
+    """Those that other jobs hold as the run starts. It looks only until there are enough left."""
     end = time.monotonic() + _RELEASE_SECONDS
     while True:
-        total, free = (found.get("CPU", 0) for found in (ray.cluster_resources(), ray.available_resources()))
+        total, held = ray.cluster_resources().get("CPU", 0), held_cpus()
         needed = total if staffing.workers == -1 else (staffing.workers or 1) * staffing.threads
-        if free >= min(needed, total) or time.monotonic() > end:
-            return total - free
+        if total - held >= min(needed, total) or time.monotonic() > end:
+            return held
         time.sleep(0.05)
 
 
-def capacity(staffing: Staffing, taken: float) -> Capacity:
-    """`taken` is `cpus_of_others`."""
-    nodes, count = [node["Resources"] for node in ray.nodes() if node["Alive"]], staffing.workers or 1
-    total = sum(int(node.get("CPU", 0)) for node in nodes)
-    cpus = max(int(total - taken + 1e-6), 0)
-    if resources := staffing.resources:
-        room = sum(min(int(node.get(name, 0) / amount + 1e-6) for name, amount in resources.items()) for node in nodes)
-        wanted = min(max(room, 1), MOST_WORKERS) if count < 0 else count
-        free = max(int(cpus / resources["CPU"] + 1e-6), 1) if "CPU" in resources else room
-        return Capacity(resources, wanted, min(room, wanted, free), cpus)
-    if not total:
-        return Capacity({"CPU": 1.0}, abs(count), 0, 0)
-    wanted = count if count > 0 else cpus or total
-    share = math.floor(1e4 / math.ceil(wanted / cpus)) / 1e4 if cpus else 0.0
-    return Capacity({"CPU": share}, wanted, wanted, cpus)
+def capacity(staffing: Staffing, nodes: list[dict[str, float]], taken: float, *, can_grow: bool) -> Capacity:
+    """Given each node's resources, and the CPUs that are `taken` by other jobs.
+
+    Only on a Ray that cannot grow do surplus workers share the CPUs. Elsewhere that would hide the demand for nodes.
+    """
+    count, resources = staffing.workers or 1, staffing.resources or {"CPU": 1.0}
+    cpus = max(int(sum(int(node.get("CPU", 0)) for node in nodes) - taken + 1e-6), 0)
+    if not (staffing.resources or can_grow) and count > cpus > 0:
+        return Capacity({"CPU": math.floor(1e4 / math.ceil(count / cpus)) / 1e4}, count, count, cpus)
+    room = sum(min(int(node.get(name, 0) / amount + 1e-6) for name, amount in resources.items()) for node in nodes)
+    free = max(int(cpus / resources["CPU"] + 1e-6), 1) if "CPU" in resources else room
+    wanted = min(max(min(room, free), 1), MOST_WORKERS) if count < 0 else count
+    return Capacity(resources, wanted, min(room, wanted, free), cpus)

@@ -12,7 +12,7 @@ import ray
 from ray import cloudpickle
 
 from ccray._backends.actors.packing import pack_points, unpack_piece
-from ccray._backends.actors.pool import MOST_ATTEMPTS, Actor, Pool, WorkersLost
+from ccray._backends.actors.pool import Actor, Pool
 from ccray._backends.actors.worker import HELD
 from ccray._backends.protocol import Done
 from ccray._backends.spread import Batch
@@ -150,8 +150,8 @@ class Dispatcher:
             self.note(outcome)
             self.done.append((task.number, outcome))
             task.journal[:] = [] if outcome.journal is None else [outcome.journal]
-            if not outcome.halted:
-                actor.held[task.turn.slot] = outcome.state
+            if not outcome.halted and task.turn.slot >= 0:
+                self._pool.note_state(task.turn.slot, outcome.state, actor)
 
     def _deliver_piece(self, batch: Batch, start: int, piece: Piece) -> None:
         self.note(piece)
@@ -165,18 +165,13 @@ class Dispatcher:
             self._woken = time.monotonic()
             batch.wake()
 
-    def _retry(self, actor: Actor) -> None:
+    def _retry(self, actor: Actor, blamed: bool) -> None:
         self.calls.extendleft(actor.calls)
-        for call in actor.calls[:1]:
-            call.attempts += 1
-            count_attempt(call.attempts)
+        if blamed and actor.calls:
+            actor.calls[0].attempts += 1
+            self._pool.count_attempt(actor.calls[0].attempts)
 
 
 def _state_for(actor: Actor, task: Task) -> Any:
     state = task.turn.state
     return HELD if state is not None and actor.held.get(task.turn.slot) is state else state
-
-
-def count_attempt(attempts: int) -> None:
-    if attempts >= MOST_ATTEMPTS:
-        raise WorkersLost(f"The same work killed or lost its worker {attempts} times.")

@@ -57,3 +57,23 @@ def nodes_are_coming() -> bool:
         report = json.loads(_internal_kv_get("__autoscaling_status"))["autoscaler_report"]
         return bool(report["pending_nodes"] or any(report["pending_launches"].values()))
     return False
+
+
+def is_worker() -> bool:
+    with contextlib.suppress(Exception):
+        return bool(ray._private.worker.global_worker.mode == ray.WORKER_MODE)
+    return False
+
+
+def started_here() -> bool:
+    """Whether this process started its Ray, which then has no autoscaler to ask for more."""
+    with contextlib.suppress(Exception):
+        return bool(ray._private.worker._global_node.is_head())
+    return False
+
+
+def draining_nodes() -> set[str]:
+    """Those that are about to be taken away, as on a notice of pre-emption."""
+    with contextlib.suppress(Exception):
+        return set(ray._private.state.state.get_draining_nodes())
+    return set()

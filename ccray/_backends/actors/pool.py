@@ -15,7 +15,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ccray._backends.actors import internals, shipping
-from ccray._backends.actors.capacity import capacity, cpus_of_others
+from ccray._backends.actors.capacity import Capacity, capacity, cpus_of_others, held_cpus
 from ccray._backends.actors.session import Session
 from ccray._backends.actors.worker import Worker
 from ccray._backends.staffing import Staffing
@@ -24,12 +24,13 @@ from ccray._evaluation.watch import Watch
 from ccray._model.errors import InputError
 
 MOST_ATTEMPTS = 4
+_SUSPICIOUS = 2  # losses of a worker by the same work
 # In seconds.
 _NODE_CHECK = 2.0
 _STRAGGLERS = 20.0  # that the first round waits for more actors, after the last that became ready
 _FOR_A_NODE = 30.0  # when none fits a worker, and no autoscaler is starting one
 _FOR_RESOURCES = 900.0  # when nodes are coming, or other jobs hold what a worker needs
-_FOR_CPUS = 60.0  # after which workers with the default resources do without a reservation
+_QUIETLY = 10.0  # after which a wait for the first worker is mentioned
 _FOR_CLEANING = 20.0
 _log = logging.getLogger("ccray")
 
@@ -44,6 +45,7 @@ class Actor:
     resources: dict[str, float]
     ready: bool = False
     loaded: bool = False
+    node: str | None = None  # once it is loaded
     calls: list[Any] = field(default_factory=list)  # the running one, and any that is queued behind it
     held: dict[Any, Any] = field(default_factory=dict)  # the coordinator's copies of the states that it holds
 
@@ -60,7 +62,9 @@ class Pool:
     def __init__(self, setup: Setup, payload: bytes, staffing: Staffing, session: Session, watch: Watch) -> None:
         self._staffing, self._session, self._watch = staffing, session, watch
         self._taken, code = cpus_of_others(staffing), shipping.gather()
-        self.capacity = capacity(staffing, self._taken)
+        self._can_grow, self._draining = not internals.started_here(), set[str]()
+        self.capacity = self._capacity()
+        self._isolated = False  # whether the workers run the model in a child process
         self._class = ray.remote(Worker)
         self._load = ray.put(code), ray.put(payload), session.environment, setup.threads
         self._prefixes = [code.prefix, *([setup.workdir.prefix] if setup.workdir else [])]
@@ -68,15 +72,44 @@ class Pool:
         self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._checked, self._progressed = -math.inf, time.monotonic()
         self._failed_starts, self._said = 0, set[str]()
-        self.on_loss: Callable[[Actor], None] = lambda actor: None
+        self.on_loss: Callable[[Actor, bool], None] = lambda actor, blamed: None  # True if its work may be at fault
+        self._holders: dict[Any, Actor] = {}  # by the key of a state
+        self._outdated: set[Actor] = set()  # those that hold a state which has since moved on
         self.sizes: list[int] | None = None
         self.actors: list[Actor] = []
 
     def ready(self) -> list[Actor]:
-        return [actor for actor in self.actors if actor.ready]
+        return [actor for actor in self.actors if actor.ready and actor.node not in self._draining]
 
     def idle(self) -> list[Actor]:
-        return [actor for actor in self.actors if actor.ready and not actor.calls]
+        return [actor for actor in self.ready() if not actor.calls]
+
+    def note_state(self, key: Any, state: Any, holder: Actor | None) -> None:
+        """A population's latest state is with this actor, or with none. Its last holder can let the old one go."""
+        if (last := self._holders.pop(key, None)) and last is not holder:
+            last.held.pop(key, None)
+            self._outdated.add(last)
+        if holder:
+            self._holders[key], holder.held[key] = holder, state
+
+    def _drop_outdated_states(self) -> None:
+        for actor in self._outdated.intersection(self.idle()):
+            actor.handle.keep_only.remote(list(actor.held))
+        self._outdated = {actor for actor in self._outdated if actor.calls and actor in self.actors}
+
+    def count_attempt(self, attempts: int) -> None:
+        """Some work has lost its worker so many times. If the model is crashing it, a child process shows where."""
+        if attempts >= MOST_ATTEMPTS:
+            raise WorkersLost(f"The same work killed or lost its worker {attempts} times.")
+        if attempts >= _SUSPICIOUS and not self._isolated:
+            self._isolated = True
+            self._say("crash", "the model seems to crash its worker, so from here on it runs in a child process.")
+            for actor in self.actors:  # an actor's calls keep their order, so this precedes all further work
+                actor.handle.isolate.remote()
+
+    def _capacity(self) -> Capacity:
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"] and node["NodeID"] not in self._draining]
+        return capacity(self._staffing, nodes, self._taken, can_grow=self._can_grow)
 
     def when_done(self, reference: Any, action: Callable[[Any], None]) -> None:
         """`action` gets the future."""
@@ -132,7 +165,7 @@ class Pool:
         if isinstance(reply, Exception):
             raise reply
         if reply:
-            self._hosts[reply[0]], self._failed_starts = reply[1], 0
+            self._hosts[reply[0]], self._failed_starts, actor.node = reply[1], 0, reply[0]
         actor.ready, actor.loaded, self._progressed = True, True, time.monotonic()
 
     def _lose(self, actor: Actor, error: BaseException) -> None:
@@ -141,7 +174,9 @@ class Pool:
         self._failed_starts += not actor.loaded
         if self._failed_starts >= MOST_ATTEMPTS * self.capacity.wanted and not any(a.loaded for a in self.actors):
             raise WorkersLost(f"Workers keep dying as they start: {error}")
-        self.on_loss(actor)
+        self._draining = internals.draining_nodes()
+        staying = {node["NodeID"] for node in ray.nodes() if node["Alive"]} - self._draining
+        self.on_loss(actor, actor.node in staying and not getattr(error, "preempted", False))
         self.check_idle_actors()
 
     def remove(self, actor: Actor) -> None:
@@ -152,7 +187,14 @@ class Pool:
 
     def _follow_nodes(self) -> None:
         self._checked = time.monotonic()
-        self.capacity = room = capacity(self._staffing, self._taken)
+        self._draining = internals.draining_nodes()
+        for actor in [actor for actor in self.actors if actor.node in self._draining and not actor.calls]:
+            self.remove(actor)
+        self._drop_outdated_states()
+        if self._taken and self.actors and all(actor.loaded for actor in self.actors):  # then our own share is known
+            ours = sum(actor.resources.get("CPU", 0) for actor in self.actors)
+            self._taken = min(self._taken, max(held_cpus() - ours, 0))
+        self.capacity = room = self._capacity()
         if not any(actor.loaded for actor in self.actors):
             self._bound_the_wait()
         if not self._staffing.resources and room.resources["CPU"] < 1:
@@ -160,7 +202,7 @@ class Pool:
             self._say("share", f"{room.wanted} workers will share {room.cpus} CPUs{others}.")
         elif room.fitting < room.wanted:
             fit = f"{room.fitting} of {room.wanted} workers with {room.resources} fit the cluster"
-            self._say("fit", f"{fit}. The others will start as nodes arrive.")
+            self._say("fit", f"{fit}. The others will start as there is room.")
         # With more or fewer nodes, each worker's share of a CPU changes.
         outdated = [actor for actor in self.actors if actor.resources != room.resources and not actor.calls]
         for actor in outdated:
@@ -172,16 +214,9 @@ class Pool:
     def _bound_the_wait(self) -> None:
         """While there is no worker at all."""
         room, waited = self.capacity, time.monotonic() - self._progressed
-        if (
-            room.fitting
-            and not self._staffing.resources
-            and waited > _FOR_CPUS
-            and not ray.available_resources().get("CPU")
-        ):
-            self._taken = ray.cluster_resources().get("CPU", 0)
         hopeless = self._session.embedded or (waited > _FOR_A_NODE and not internals.nodes_are_coming())
         if (room.fitting or not hopeless) and waited < _FOR_RESOURCES:
-            if waited > _FOR_CPUS:
+            if waited > _QUIETLY:
                 self._say("wait", f"still waiting for Ray to start a worker with {room.resources}.")
             return
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
@@ -206,7 +241,8 @@ class Pool:
         }
         handle = self._class.options(**options, resources=custom, scheduling_strategy="SPREAD").remote()
         self.actors.append(actor := Actor(handle, resources))
-        self.expect(actor, handle.load.remote(*self._load, self.sizes), functools.partial(self._note_ready, actor))
+        loading = handle.load.remote(*self._load, self.sizes, self._isolated)
+        self.expect(actor, loading, functools.partial(self._note_ready, actor))
 
     def close(self) -> None:
         for actor in list(self.actors):

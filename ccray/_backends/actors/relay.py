@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import ray
 
-from ccray._backends.actors.pool import Actor, is_loss
+from ccray._backends.actors.pool import Actor, Pool, is_loss
 from ccray._backends.actors.worker import HELD
 from ccray._evaluation.interpreted import Halted
 from ccray._evaluation.job import Job, OneOff, Report
@@ -86,7 +86,7 @@ class Graph:
                 self._steps.append(outcome)
         self.last_steps = self._steps[-len(members) :]
 
-    def outcome(self) -> Outcome | None:
+    def outcome(self, pool: Pool) -> Outcome | None:
         """Once the last steps are done. None if an actor was lost."""
         try:
             steps = ray.get(self._steps)
@@ -97,7 +97,7 @@ class Graph:
         members = [step.state for step in steps[-len(self._homes) :]]
         whole = _join(self._ensemble, EnsembleState(members), steps)
         for key, home, member in zip(self._keys, self._homes, members, strict=True):
-            home.held[key] = None if whole.halted else member
+            pool.note_state(key, None if whole.halted else member, home)
         return whole
 
 

@@ -79,10 +79,11 @@ def _connect(address: str | None) -> None:
     import ray
 
     try:
-        ray.init(address=address, logging_level=logging.ERROR)
+        with _environment(RAY_ADDRESS=given_address() or ""):  # Ray would prefer a dashboard's address to "auto"
+            ray.init(address=address, logging_level=logging.ERROR)
     except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
         raise InputError(
-            f"Cannot join a Ray cluster at address={address!r}: {str(error).splitlines()[0]} "
+            f"Cannot join a Ray cluster at address={address!r}: {' '.join(str(error).split())} "
             "Start one with `ray up` or `ray start`, or leave out the address."
         ) from None
 

@@ -13,27 +13,45 @@ from typing import NamedTuple
 _MOST_BYTES = 20_000_000
 
 
+class File(NamedTuple):
+    root: str
+    content: bytes
+
+
 class Code(NamedTuple):
     host: str
     folder: str
     roots: list[str]  # the driver's import path, without installed packages
-    files: dict[str, bytes]  # the Python files in those roots, by relative path
+    files: dict[str, File]  # the Python files in those roots, by relative path
     prefix: str  # of the folders that they are written to
 
     def install(self) -> None:
-        """Makes the modules importable here. Where Ray has brought a `working_dir`, with its data, that comes first."""
-        if socket.gethostname() == self.host and all(map(os.path.isdir, [self.folder, *self.roots])):
-            os.chdir(self.folder)
-            sys.path[:0] = self.roots
-            return
-        folder = tempfile.mkdtemp(prefix=self.prefix)
-        for name, text in self.files.items():
-            path = Path(folder, name)
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(text)
+        """Makes the modules importable here. A real folder comes before a copy, since it has data and compiled
+        extensions too: the driver's, if this machine shares it, or a `working_dir` that Ray has brought."""
         brought = [entry for entry in sys.path if "runtime_resources" in entry and "site-packages" not in entry]
+        if os.path.isdir(self.folder) and (socket.gethostname() == self.host or not brought):
+            os.chdir(self.folder)
+        shared = [root for root in self.roots if self._is_shared(root)]
         inner = [str(Path(entry, root)) for entry in brought for root in self._roots_inside_folder()]
-        sys.path[:0] = [*filter(os.path.isdir, inner), *brought, folder]
+        copies = []
+        if missing := {name: file for name, file in self.files.items() if file.root not in shared}:
+            copies.append(tempfile.mkdtemp(prefix=self.prefix))
+            for name, file in missing.items():
+                path = Path(copies[0], name)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(file.content)
+        sys.path[:0] = [*shared, *filter(os.path.isdir, inner), *brought, *copies]
+
+    def _is_shared(self, root: str) -> bool:
+        """Another machine may have a folder of that name with other contents."""
+        if not os.path.isdir(root) or socket.gethostname() == self.host:
+            return os.path.isdir(root)
+        try:
+            return all(
+                Path(root, name).read_bytes() == file.content for name, file in self.files.items() if file.root == root
+            )
+        except OSError:
+            return False
 
     def _roots_inside_folder(self) -> list[Path]:
         return [Path(root).relative_to(self.folder) for root in self.roots if Path(root).is_relative_to(self.folder)]
@@ -69,6 +87,6 @@ def gather() -> Code:
     files, room = {}, _MOST_BYTES
     for name, path in (loaded | siblings).items():
         if os.access(path, os.R_OK) and path.is_file() and path.stat().st_size <= room:
-            files[name] = path.read_bytes()
-            room -= len(files[name])
+            files[name] = File(str(path.parents[len(Path(name).parts) - 1]), path.read_bytes())
+            room -= len(files[name].content)
     return Code(socket.gethostname(), os.getcwd(), list(map(str, roots)), files, f"ccray-code-{secrets.token_hex(6)}-")

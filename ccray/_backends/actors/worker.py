@@ -29,12 +29,14 @@ class Worker:
         self._held: dict[Any, Any] = {}  # states by slot; for an ensemble, by slot and member
         self._cancelled: dict[int, bytes] = {}  # replies that Ray has dropped
 
-    def load(self, code: Code, payload: bytes, environment: dict[str, str], threads: int, sizes: Any) -> Any:
+    def load(
+        self, code: Code, payload: bytes, environment: dict[str, str], threads: int, sizes: Any, isolated: bool
+    ) -> Any:
         """Returns its node and host, or an exception if the problem cannot be set up here."""
         os.environ.update(environment | environment_for(threads))
         code.install()
-        if hasattr(os, "register_at_fork"):  # a model's own children must not inherit Ray's handler
-            os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
+        # Ray's handler raises SystemExit inside the model, which would pass for the model's own error.
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
         import numba
         from threadpoolctl import threadpool_limits
 
@@ -50,6 +52,8 @@ class Worker:
                 f"A worker cannot load the problem: {error!r}. Install what it needs on every node, or pass "
                 "it with ray.init(runtime_env={'working_dir': ..., 'py_modules': ...}) before calling ccray."
             )
+        if isolated:
+            self.isolate()
         self.prepare(sizes)
         threadpool_limits(threads)
         return ray.get_runtime_context().get_node_id(), socket.gethostname()
@@ -57,6 +61,12 @@ class Worker:
     def prepare(self, sizes: list[int] | None) -> None:
         if sizes is not None:
             self._local.prepare(sizes)
+
+    def isolate(self) -> None:
+        self._local.isolate()
+
+    def keep_only(self, keys: list[Any]) -> None:
+        self._held = {key: self._held[key] for key in keys if key in self._held}
 
     def turns(self, number: int, seconds: float, jobs: bytes, turns: bytes, context: Any) -> bytes:
         """One after another. After one that is cut short, the rest are not begun."""
@@ -67,7 +77,8 @@ class Worker:
             outcomes.append(outcome := self._take(turn._replace(job=job, state=state), context))
             if outcome.halted:
                 break
-            self._held[turn.slot] = outcome.state
+            if turn.slot >= 0:
+                self._held[turn.slot] = outcome.state
         return self._reply(number, outcomes)
 
     def measure(self, number: int, seconds: float, sizes: list[int], packed: Any, derivatives: bool) -> bytes:
