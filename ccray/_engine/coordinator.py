@@ -178,7 +178,9 @@ class Coordinator(Course):
         if self.state.integers_placed or self.reals.size == self.free.size or not self.method.adaptive:
             return False
         outputs = self.outputs()
-        return self.method.searches and np.isfinite(outputs).all() and rows.violations(outputs[1:])[rows.linear].any()
+        return bool(
+            self.method.searches and np.isfinite(outputs).all() and rows.violations(outputs[1:])[rows.linear].any()
+        )
 
     def _place_integers(self) -> Play[None]:
         evals = integer_start.evals_for(self.free.size, self.budget)

@@ -31,6 +31,7 @@ class IntegerStart(OneOff):
 
     def start(self, gate: Gate, rng: np.random.Generator) -> Found:
         x, rows = gate.x, gate.rows
+        assert rows.matrix is not None
         movable = gate.stretch(x) == gate.stretch(x + 1)  # a row is not linear in a logarithm
         margin, values = rows.tolerance[rows.linear] / 2, gate.outputs[1:][rows.linear]
         limits = rows.low[rows.linear] - margin - values, rows.high[rows.linear] + margin - values

@@ -38,8 +38,8 @@ class TrialLog:
             except (ValueError, KeyError, TypeError):
                 raise InputError(f"{self._path} is damaged in line {number}. Correct or remove that line.") from None
         logged = len(self.told)
-        for line in saved:
-            self._note(json.loads(line))
+        for entry in map(json.loads, saved):
+            self._note(entry)
         if not self._length or self._length < len(text) or logged < len(self.told):
             logging.getLogger("ccray").warning(
                 "ccray: %s is missing or cut short. What the checkpoint holds is kept. Any value that was told after "

@@ -185,7 +185,7 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None, bound
             "again, or name the problem with --problem file.py:name."
         )
     data = data or (Path(origin.data) if origin.data else None)
-    found = _as_it_was(problem or origin.name, origin._replace(data=data and str(data)), stored, bounds)
+    found = _as_it_was(problem or origin.name, origin._replace(data=str(data) if data else None), stored, bounds)
     return {
         "fun": with_derivatives(found, origin.residuals, origin.jac, origin.jac_sparsity),
         "method": settings.method,

@@ -71,7 +71,7 @@ def _from_entry(entry: Any, n_ineq: int) -> tuple[int, list[float]]:
 
 def _from_table(table: Cells, asked: Asked) -> Told:
     """With headings, the columns are id, f, g0, g1, ..., h0, ..., in any order and among others."""
-    rows, columns, headings = table.cells, None, []
+    rows, columns, headings = table.cells, None, list[str]()
     first = next((k for k, (_, row) in enumerate(rows) if "id" in map(str.lower, row)), None)
     if first is not None:
         (line, headings), rows = rows[first], rows[first + 1 :]
@@ -102,10 +102,11 @@ def _without_variables(table: Cells, headings: list[str], rows: list[Row], asked
     for j, heading in enumerate(lowered):
         if j != ids:
             places.setdefault(heading, []).append(j)
+    numbered = [(line, row, table.number(line, row[ids])) for line, row in rows if ids < len(row)]
     trials = [
-        (line, row, x)
-        for line, row in rows
-        if ids < len(row) and (x := asked.points.get(table.number(line, row[ids]))) is not None  # type: ignore[arg-type]
+        (line, row, asked.points[int(number)])
+        for line, row, number in numbered
+        if number in asked.points and number is not None
     ]
     for i, name in enumerate(asked.names):
         candidates = [j for j in places.get(name.lower(), ()) if lowered[j]]
