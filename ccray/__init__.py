@@ -31,16 +31,16 @@ _HOMES = {
     "RDG": "_grouping.rdg",
     "Static": "_grouping.static",
     "VIIC": "_grouping.viic",
-    "CMAES": "subsolvers.cmaes",
-    "CoordinateSearch": "subsolvers.coordinate",
-    "DE": "subsolvers.de",
-    "ECHTDE": "subsolvers.echt",
-    "LBFGS": "subsolvers.lbfgs",
-    "MOS": "subsolvers.mos",
-    "MTSLS1": "subsolvers.mts",
-    "MVMOSH": "subsolvers.mvmo",
-    "SaNSDE": "subsolvers.sansde",
-    "SolisWets": "subsolvers.solis_wets",
+    "CMAES": "subsolvers.evolution.cmaes",
+    "CoordinateSearch": "subsolvers.direct.coordinate",
+    "DE": "subsolvers.evolution.de",
+    "ECHTDE": "subsolvers.evolution.echt",
+    "LBFGS": "subsolvers.local.lbfgs",
+    "MOS": "subsolvers.evolution.mos",
+    "MTSLS1": "subsolvers.direct.mts",
+    "MVMOSH": "subsolvers.evolution.mvmo",
+    "SaNSDE": "subsolvers.evolution.sansde",
+    "SolisWets": "subsolvers.direct.solis_wets",
 }
 _PACKAGES = ("problems", "subsolvers")
 
@@ -64,16 +64,16 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
     from ccray._model.named import Real as Real
     from ccray._model.problem import Problem as Problem
     from ccray._tools.plot import plot as plot
-    from ccray.subsolvers.cmaes import CMAES as CMAES
-    from ccray.subsolvers.coordinate import CoordinateSearch as CoordinateSearch
-    from ccray.subsolvers.de import DE as DE
-    from ccray.subsolvers.echt import ECHTDE as ECHTDE
-    from ccray.subsolvers.lbfgs import LBFGS as LBFGS
-    from ccray.subsolvers.mos import MOS as MOS
-    from ccray.subsolvers.mts import MTSLS1 as MTSLS1
-    from ccray.subsolvers.mvmo import MVMOSH as MVMOSH
-    from ccray.subsolvers.sansde import SaNSDE as SaNSDE
-    from ccray.subsolvers.solis_wets import SolisWets as SolisWets
+    from ccray.subsolvers.direct.coordinate import CoordinateSearch as CoordinateSearch
+    from ccray.subsolvers.direct.mts import MTSLS1 as MTSLS1
+    from ccray.subsolvers.direct.solis_wets import SolisWets as SolisWets
+    from ccray.subsolvers.evolution.cmaes import CMAES as CMAES
+    from ccray.subsolvers.evolution.de import DE as DE
+    from ccray.subsolvers.evolution.echt import ECHTDE as ECHTDE
+    from ccray.subsolvers.evolution.mos import MOS as MOS
+    from ccray.subsolvers.evolution.mvmo import MVMOSH as MVMOSH
+    from ccray.subsolvers.evolution.sansde import SaNSDE as SaNSDE
+    from ccray.subsolvers.local.lbfgs import LBFGS as LBFGS
 else:
     __all__ = sorted([*_HOMES, *_PACKAGES])
 

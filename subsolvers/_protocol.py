@@ -7,7 +7,7 @@ function of that state and of what the gate returns: retries, checkpoints and mo
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,35 @@ from ccray._model.settings import Settings
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
+_SMOOTH, _RUGGED = 1.5, 30.0  # one valley with uneven curvature has a ruggedness of about 5
 _BOXED = Capabilities(needs_box=True)
+
+
+@versioned("traits", 1)
+class Traits(NamedTuple):
+    """What is known of the model, and of the run."""
+
+    constrained: bool = False
+    residuals: bool = False
+    gradients: bool = False  # the model gives all the derivatives that the merit's gradient needs
+    ruggedness: float | None = None  # near 0 for a polynomial, and 50 or more among many valleys; None if unknown
+    unscaled: bool = False  # some step scales are mere guesses
+    wide: bool = False  # there are many workers
+
+    @property
+    def smooth(self) -> bool:
+        return self.ruggedness is not None and self.ruggedness <= _SMOOTH
+
+    @property
+    def rugged(self) -> bool:
+        return self.ruggedness is not None and self.ruggedness >= _RUGGED
+
+
+class Cost(NamedTuple):
+    """A subsolver's forecast before its first turn, in evaluations."""
+
+    least: float = 0.0  # on fewer it cannot pay, so `auto` does not start it
+    turn: float = 0.0  # on fewer a turn does not show its worth
 
 
 class Subsolver(Settings, Job):
@@ -53,9 +81,11 @@ class Subsolver(Settings, Job):
     def turn_report(self, state: Any, gate: Gate) -> Report:
         return Report(converged=gate.open, columns=self.report(state))
 
-    def suited_to(self, accuracy: Accuracy, *, unscaled: bool, gradients: bool, wide: bool) -> "Subsolver":
-        """What takes its place on a model with this error. `unscaled`: the step scales are mere guesses.
-        `gradients`: the model gives the merit's gradient. `wide`: there are many workers."""
+    def cost(self, dim: int, traits: Traits) -> Cost:
+        return Cost()
+
+    def suited_to(self, accuracy: Accuracy, traits: Traits) -> "Subsolver":
+        """What takes its place on a model with this error and these traits."""
         return self
 
     def noise_free_estimate(self, state: Any, gate: Gate) -> Array | None:

@@ -7,21 +7,21 @@ from ccray._model.errors import InputError, brief, look_up
 from ccray.subsolvers._protocol import Subsolver
 
 SUBSOLVERS = {
-    "cma-es": "cmaes.CMAES",
-    "coordinate": "coordinate.CoordinateSearch",
-    "de": "de.DE",
-    "echt-de": "echt.ECHTDE",
-    "l-bfgs": "lbfgs.LBFGS",
-    "mos": "mos.MOS",
-    "mts-ls1": "mts.MTSLS1",
-    "mvmo-sh": "mvmo.MVMOSH",
-    "sansde": "sansde.SaNSDE",
-    "solis-wets": "solis_wets.SolisWets",
+    "cma-es": "evolution.cmaes.CMAES",
+    "coordinate": "direct.coordinate.CoordinateSearch",
+    "de": "evolution.de.DE",
+    "echt-de": "evolution.echt.ECHTDE",
+    "l-bfgs": "local.lbfgs.LBFGS",
+    "mos": "evolution.mos.MOS",
+    "mts-ls1": "direct.mts.MTSLS1",
+    "mvmo-sh": "evolution.mvmo.MVMOSH",
+    "sansde": "evolution.sansde.SaNSDE",
+    "solis-wets": "direct.solis_wets.SolisWets",
 }
 
 
 def load_class(path: str) -> Any:
-    module, name = path.split(".")
+    module, name = path.rsplit(".", 1)
     return getattr(importlib.import_module(f"ccray.subsolvers.{module}"), name)
 
 

@@ -18,15 +18,15 @@ from hypothesis.extra import numpy as arrays
 from scipy import optimize
 
 import ccray
-from ccray._engine.constraint_check import ConstraintCheck
-from ccray._engine.racing import Unassessed
+from ccray._engine.constraints.check import ConstraintCheck
+from ccray._engine.rounds.racing import Unassessed
 from ccray._evaluation.job import Solution
 from ccray._evaluation.turn import Found
 from ccray._model import state
 from ccray._model.problem import definition_of, of_residuals, problem_from
 from ccray._storage import archive, checkpoint, codec, folder
-from ccray.subsolvers._kinks import BFGSState
 from ccray.subsolvers._registry import SUBSOLVERS
+from ccray.subsolvers.local.kinks import BFGSState
 
 LAYOUTS = ROOT / "tests/fixtures/state-layouts.json"
 

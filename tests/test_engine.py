@@ -11,11 +11,11 @@ from scipy.optimize import NonlinearConstraint
 
 import ccray
 from ccray._backends.local import LocalBackend
+from ccray._engine.constraints.lagrangian import AugmentedLagrangian, first_lagrangian, next_multipliers
 from ccray._engine.coordinator import Coordinator
 from ccray._engine.engine import Engine
-from ccray._engine.lagrangian import AugmentedLagrangian, first_lagrangian, next_multipliers
-from ccray._engine.ledger import Aim, Ledger, next_rate
 from ccray._engine.method import resolve_method
+from ccray._engine.policy.ledger import Aim, Ledger, next_rate
 from ccray._engine.record import Record
 from ccray._engine.state import first_state
 from ccray._engine.stopping import reason_to_stop

@@ -13,8 +13,8 @@ from scipy import stats
 from ccray._evaluation.calls import Box
 from ccray._numerics import stream, vectors, vmath
 from ccray.subsolvers import _cma_kernel, _differential, echt, mvmo, sansde
-from ccray.subsolvers.cmaes import _unfold
-from ccray.subsolvers.mos import participation
+from ccray.subsolvers.evolution.cmaes import _unfold
+from ccray.subsolvers.evolution.mos import participation
 
 SEEDS = st.integers(0, 2**32)
 

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import ccray
 from ccray._storage import checkpoint
-from ccray.subsolvers._sparse_moves import _draw_by_worth
+from ccray.subsolvers.direct.sparse_moves import _draw_by_worth
 
 SHIFT = np.random.default_rng(0).uniform(-0.5, 0.5, 100)
 MIXING = np.random.default_rng(1).standard_normal((40, 20))

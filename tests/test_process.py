@@ -358,9 +358,9 @@ def test_a_simulators_own_output_stays_out_of_the_json(tmp_path):
 def test_a_copy_of_workdir_keeps_times_and_links(tmp_path):
     (tmp_path / "mesh").mkdir()
     (tmp_path / "mesh/grid").write_text("1")
+    (tmp_path / "mesh/latest").symlink_to("../result")
     for path in ("mesh/grid", "mesh"):
         os.utime(tmp_path / path, (1e9, 1e9))
-    (tmp_path / "mesh/latest").symlink_to("../result")
     (tmp_path / "absolute").symlink_to(tmp_path / "mesh/grid")
 
     def model(x):

@@ -313,7 +313,7 @@ def test_what_cannot_be_pickled_is_named_before_ray_starts():
 
 def test_kernels_work_with_a_cold_shared_cache_a_damaged_one_and_none(tmp_path):
     script = (
-        "import numpy as np; from ccray._engine.repair import _project as p; s = np.zeros(1);"
+        "import numpy as np; from ccray._engine.constraints.repair import _project as p; s = np.zeros(1);"
         "p(np.arange(2), np.zeros(1, int), np.ones(1), np.ones((3, 1)), np.array([[-2.], [2.]]), 5, s);"
         "assert s[0] == 1"
     )

@@ -15,8 +15,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import ccray
 from ccray._model.problem import definition_of
 from ccray._tools import variable_files
-from ccray.subsolvers._integer_programme import Programme
-from ccray.subsolvers._integer_programme import solve as solve_programme
+from ccray.subsolvers.discrete.integer_programme import Programme
+from ccray.subsolvers.discrete.integer_programme import solve as solve_programme
 
 pytestmark = pytest.mark.filterwarnings("error")
 MIXED = {"integrality": [1, 1, 0, 0, 0], "log_scale": [0, 0, 1, 0, 0]}

@@ -12,8 +12,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ccray._engine.coordinator import Coordinator
-from ccray._engine.course import Play, Step
-from ccray._engine.schedule import Flight
+from ccray._engine.policy.schedule import Flight
+from ccray._engine.rounds.run import Round, Step
 from ccray._engine.state import RunState
 from ccray._evaluation.turn import Outcome, Task
 from ccray._model.state import copied
@@ -28,7 +28,7 @@ class Engine:
         self._ready: list[Task] = []
         self.round_ended = False  # since the last `issue`
         # Of the round in progress.
-        self._play: Play[None] | None = None
+        self._round: Round[None] | None = None
         self._own: list[int] = []
         self._awaited: list[int] = []
         self._missing: set[int] = set()
@@ -37,9 +37,9 @@ class Engine:
     def issue(self) -> list[Task]:
         """The tasks that have become ready. It may finish a round whose flight was back already."""
         self.round_ended = False
-        if self._play is None:
-            self._play, self._own, self._span = self.coordinator.play_round(), [], 0
-            first = next(self._play)
+        if self._round is None:
+            self._round, self._own, self._span = self.coordinator.next_round(), [], 0
+            first = next(self._round)
             for flight in self.state.schedule.flights:
                 if flight.number not in self._flights:
                     step = self.coordinator.step_of(flight)
@@ -67,14 +67,14 @@ class Engine:
         self._missing = {n for n in self._awaited if n not in self._outcomes or self._outcomes[n].halted}
 
     def _proceed(self) -> None:
-        while self._play and not self._missing:
+        while self._round and not self._missing:
             try:
-                self._await(self._play.send([self._outcomes[number] for number in self._awaited]))
+                self._await(self._round.send([self._outcomes[number] for number in self._awaited]))
             except StopIteration:
                 self._end_round()
 
     def _end_round(self) -> None:
-        state, self._play, self.round_ended = self.state, None, True
+        state, self._round, self.round_ended = self.state, None, True
         state.tasks += self._span
         for number in self._own:
             del self.tasks[number], self._outcomes[number], state.replays[number]
@@ -94,7 +94,7 @@ class Engine:
                 task.journal[:] = [task.turn.replay]
         if partial and partial.nfev >= self.state.evaluated.nfev:
             self.state.partial = partial
-        self._play, self._ready, self.tasks, self._outcomes, self._flights = None, [], {}, {}, {}
+        self._round, self._ready, self.tasks, self._outcomes, self._flights = None, [], {}, {}, {}
         return next(filter(None, errors), None)
 
     def _plan(self, step: Step, number: int, *, background: bool = False) -> list[int]:

@@ -38,9 +38,11 @@ class Turns(NamedTuple):
     groups: Sequence[int] = ()
     evals: Sequence[int] = ()
     columns: Mapping[str, float] = {}
+    solvers: Sequence[str] = ()
+    gains: Sequence[float] = ()
 
 
-@versioned("history-row", 1)
+@versioned("history-row", 2)
 class HistoryRow(NamedTuple):
     round: int
     phase: str
@@ -48,9 +50,11 @@ class HistoryRow(NamedTuple):
     fun: float
     maxcv: float
     feasible: bool
-    groups: list[int]
-    group_evals: list[int]
-    columns: dict[str, float]  # those that subsolvers report
+    groups: Sequence[int]
+    group_evals: Sequence[int]
+    columns: Mapping[str, float]  # those that subsolvers report
+    solvers: Sequence[str] = ()  # of each turn; empty in the rows of an earlier release
+    gains: Sequence[float] = ()
 
 
 @versioned("record", 3)

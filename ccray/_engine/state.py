@@ -4,18 +4,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ccray._engine.constraint_check import ConstraintCheck
-from ccray._engine.jac_check import JacCheck
-from ccray._engine.lagrangian import LagrangianState
-from ccray._engine.learning import Learned
-from ccray._engine.measuring import Measured
+from ccray._engine.constraints.check import ConstraintCheck
+from ccray._engine.constraints.lagrangian import LagrangianState
+from ccray._engine.constraints.repair import RepairState
+from ccray._engine.measurements.accuracy import Measured
+from ccray._engine.measurements.jac_check import JacCheck
+from ccray._engine.measurements.step_scale import first_step_scale, vast_ranges
+from ccray._engine.measurements.structure import Learned
 from ccray._engine.method import Method
-from ccray._engine.racing import Average, Unassessed
+from ccray._engine.policy.schedule import ScheduleState
 from ccray._engine.record import HistoryRow, Record
-from ccray._engine.repair import RepairState
-from ccray._engine.schedule import ScheduleState
+from ccray._engine.rounds.racing import Average, Unassessed
 from ccray._engine.seeds import Stream, generator
-from ccray._engine.step_scale import first_step_scale, vast_ranges
 from ccray._evaluation.job import Solution
 from ccray._evaluation.memo import Memo
 from ccray._evaluation.ranking import WORST
@@ -70,6 +70,10 @@ class RunState:
         """All that has been evaluated, a round that was cut short included."""
         return self.partial or self.record
 
+    @property
+    def has_searched(self) -> bool:
+        return any(population.state is not None for population in self.schedule.populations) or bool(self.lagrangian)
+
     def forget_journals(self) -> None:
         """For when the plan is about to differ. What the last round had evaluated still counts."""
         self.record, self.partial, self.replays = self.evaluated, None, {}
@@ -96,9 +100,8 @@ def first_state(setup: Setup, method: Method, seed: int, x0: Array | None, miles
         x = space.point_at(generator(seed, Stream.START).random(space.dim))
     record = Record(x, milestones=dict.fromkeys(milestones, WORST))
     step_scale = first_step_scale(space, x, trusted=method.adaptive and x0 is not None)
-    schedule = ScheduleState(opening=method.adaptive and method.searches and not method.subsolver)
     starts = [] if x0 is None else [x0]
-    state = RunState(x, record, setup.known_sizes(), starts=starts, step_scale=step_scale, schedule=schedule)
+    state = RunState(x, record, setup.known_sizes(), starts=starts, step_scale=step_scale)
     if x0 is None and method.adaptive and vast_ranges(space).any():
         state.seeks_magnitude, state.step_scale = True, step_scale or StepScale(np.array(space.scale), x)
     return state

@@ -1,4 +1,4 @@
-"""Every constant that steers `auto`, each with its reason. They are one set for all problems."""
+"""The constants of the engine's measurements and multipliers, with their reasons. They are one set for all problems."""
 
 from typing import NamedTuple
 
@@ -7,10 +7,6 @@ class TurnTuning(NamedTuple):
     longest: int = 1000  # evaluations: by then a turn's fixed costs are small beside its work
     shortest: int = 10  # below this a turn cannot finish a step
     rounds: int = 200  # a small budget is cut into at least this many turns, to leave room for adapting
-    most_per_variable: int = 100  # a small group has converged long before the longest turn ends
-    # A quasi-Newton method shows its worth only over many steps, which others must not disturb.
-    # Each pair is gradients, and the number of such turns that the budget must have room for.
-    quasi_newton: tuple[tuple[int, int], ...] = ((30, 100), (10, 12))
 
 
 class WidthTuning(NamedTuple):
@@ -24,62 +20,10 @@ class WidthTuning(NamedTuple):
     depth: int = 24  # batches in a turn, so that turns end together, and the merge's one or two are a small part
     background_depth: int = 8  # such a turn advances only in gaps, and must not hold up the next
     least: int = 16  # points in a batch of a turn that is not among the most urgent: about a usual population
-    refiner_weight: float = 0.3  # a large population's first gains are quick, but it needs far more batches to converge
     overtaken: float = 0.1  # of a turn's gain counts, even if the other flight has gained more
 
 
-class ScheduleTuning(NamedTuple):
-    revisit_share: float = 0.06  # enough to correct a stale rate, and cheap if none is
-    explore_share: float = 0.08  # enough to find out whether there are other valleys
-    proven_explore_share: float = 0.8  # once another valley promises more than refining this one
-    stalled_shares: tuple[float, float] = (0.15, 0.85)  # revisit and explore, when nothing gains any more
-    trial_share: float = 0.2  # of the budget: after it, an optional offer's first turn must wait
-    within: float = 10  # a round takes the populations within this factor of the most urgent
-    slots: int = 8  # turns in a round, so that there is work for several workers
-    groups_per_slot: int = 16  # with very many groups, rounds widen, or their fixed cost would dominate
-    candidates_per_slot: int = 4  # how far down the ranking to look for turns that do not overlap
-    fade: float = 0.3  # of a rate, after a turn with no gain, which may have been bad luck
-    converged_fade: float = 0.01  # likewise, when the turn found nothing more to try
-    shared_trend: float = 0.75  # under 1, so that a neglected population is tried again as the others slow down
-    largest_rise: float = 1e6  # of a rate, as far as it is passed on to the family
-    activity_trust: float = 0.25  # in a rate that is only inferred from the moves of others
-    noise_margin: float = 8  # a gain within this many roundings of the merit is none
-    last_bits: float = 64  # and so is one from moving variables by no more than this many of their own
-    kink_weight: float = 10  # on the progress of BFGS among kinks: the others gain sooner, and then stick
-    plateau_lead: float = 2  # on the best rate: once a plateau is seen, centring goes before a search among kinks
-    hopping_floor: float = 0.4  # of the best promise: a hop's gain cannot be foreseen
-    put_off: int = 4  # a test of the groups is long, and once passed seldom fails later
-    moved_most: float = 0.8  # of the longest move: such variables show where a gain came from
-    violation_fall: float = 0.9  # a subsolver that lowers the best point's violation to this share goes on at once
-
-
-class PortfolioTuning(NamedTuple):
-    refiner_weight: float = 2.0  # a local CMA-ES also learns a shape that makes its later turns pay more
-    inexact_gradient_weight: float = 10  # its gains come in bursts, after lean turns in which it gathers curvature
-    chunk_weight: float = 0.2  # a chunk of a dense group takes easy gains that the whole would get in passing
-    whole_weight: float = 0.02  # over truly independent groups, L-BFGS gains as fast at first, but converges far later
-    learning_evals: int = 30  # per variable; on less, CMA-ES over a large group cannot learn enough to pay
-    group_test_evals: int = 100  # likewise: on less, a search over all groups only unsettles what they have solved
-    explorer_growth: int = 3  # of the first population and at each restart: few restarts fit in the budget
-    run_generations: tuple[int, int] = (5, 200)  # per variable and in all: a first population must leave room for these
-    scan_lengths: tuple[float, ...] = (0.2, 0.04)  # in step scales: valleys may be wide or narrow
-    scan_points: int = 16
-    scan_turns: int = 5  # three valleys on a line; a curved one is crossed at most twice
-    scan_margin: float = 8  # errors by which a line must rise or fall
-    newton_steps: int = 30  # a Newton method needs a budget of about this many evaluations per Hessian entry
-    newton_share: float = 0.15  # the most that it gets for going first after each change of multipliers
-    sparse_variables: int = 30  # the fewest at which a gradient is too dear for a tiny budget
-    hopping_evals: int = 500  # per variable: the least budget that leaves room for a few relaxations
-    centring_evals: int = 100  # likewise, for a few moves to the middle of a plateau
-    scout_share: float = 0.75  # ECHT-DE needs most of a budget to find a distant feasible region
-    scout_horizon: float = 0.95  # of that share: it ends in time for the others to polish its find
-    scout_variables: int = 100  # the most at which it pays
-    scout_evals: int = 2000  # per variable, the least budget at which it pays
-
-
 class MultiplierTuning(NamedTuple):
-    scaling_samples: int = 12  # constraint scaling needs only each slope's order of magnitude
-    scaling_step: float = 0.01  # in step scales: long enough to pass over ripples
     first_penalty: float = 10  # a violation then outweighs what the objective gains by it
     band: float = 0.9  # the share of an equality's tolerance that is aimed at, so as to end inside it
     shortest_period: tuple[int, int] = (20, 200)  # evaluations per variable, and in all, for groups to respond
@@ -99,33 +43,13 @@ class MultiplierTuning(NamedTuple):
     same_value: float = 1e-7  # relative: two descents that end this close have found the same solution
 
 
-class OpeningTuning(NamedTuple):
-    dense_variables: int = 200  # up to here a quasi-Newton Hessian is learned sooner than the structure
-    # It may take the larger of these. A descent that lasts longer is crawling, and must then compete for its turns.
-    evals_per_variable: int = 300
-    share: float = 0.1  # of the budget
-    trial_evals: int = 150  # per variable, some 40 measured Hessians: enough wherever SQP converges quickly
-
-
 class LandscapeTuning(NamedTuple):
     points: int = 10  # on each line
     long: float = 0.2  # in step scales, to each side
     short: float = 0.03
-    most_share: float = 0.03  # of the budget, for the look
+    most_share: float = 0.05  # of the budget, for the look
     error_margin: float = 8  # errors by which second differences must vary
     slope_weight: float = 0.01  # gives a linear model a trend
-    smooth: float = 1.5  # ripples up to here
-    rugged: float = 30  # and from here
-    # In evaluations a variable. On a larger budget, trying every offer costs little.
-    modest: int = 1000
-    smooth_budget: int = 300
-    survey_budget: int = 300  # up to here, one run of CMA-ES in each rugged group takes most of the budget
-    least_for_groups: int = 70  # on less, rugged groups cannot each try their offers and finish a run of CMA-ES
-    least_for_gradients: int = 6  # unless the model is smooth: on less, the one gradient is never repaid
-    least_for_descent: int = 15  # separable variables are known by then, and on a smooth rest gradients gain more
-    sparse_share: float = 0.2  # of a tiny budget, before the others are tried
-    rugged_share: float = 0.75  # of the budget: the rest is for polishing
-    rugged_generations: tuple[int, int] = (6, 400)  # per variable and in all, that its population must leave room for
 
 
 class RepairTuning(NamedTuple):
@@ -160,6 +84,7 @@ class AccuracyTuning(NamedTuple):
     cancellation: float = 30  # roundings of the first value: an error under this is still that of float64
     term_step: float = 0.01  # in step scales: its change in an output shows the size of that output's terms
     float32_bits: float = 8  # roundings by which two machines may differ on a model in single precision
+    rounding_margin: float = 8  # a gain within this many roundings of the merit is none
     gain_margin: float = 2  # a gain within this many errors may be luck
     limiting: float = 10  # the error limits the answer if the run's last part gained less than this many errors
     last_part: float = 0.25  # of the evaluations
@@ -209,17 +134,10 @@ class EndingTuning(NamedTuple):
     gain: float = 1e-11  # relative: less is only rounding
 
 
-class IntegerTuning(NamedTuple):
-    sweep_evals: int = 100  # of unseen points, after a round that met mostly known ones
-
-
 class Tuning(NamedTuple):
     turns: TurnTuning = TurnTuning()
     width: WidthTuning = WidthTuning()
-    schedule: ScheduleTuning = ScheduleTuning()
-    portfolio: PortfolioTuning = PortfolioTuning()
     multipliers: MultiplierTuning = MultiplierTuning()
-    opening: OpeningTuning = OpeningTuning()
     landscape: LandscapeTuning = LandscapeTuning()
     repair: RepairTuning = RepairTuning()
     learning: LearningTuning = LearningTuning()
@@ -227,7 +145,6 @@ class Tuning(NamedTuple):
     noise: NoiseTuning = NoiseTuning()
     step_scale: StepScaleTuning = StepScaleTuning()
     ending: EndingTuning = EndingTuning()
-    integers: IntegerTuning = IntegerTuning()
 
 
 TUNING = Tuning()

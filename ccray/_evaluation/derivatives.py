@@ -14,6 +14,8 @@ from ccray._numerics.jit import helper
 from ccray._numerics.types import Array
 from ccray._numerics.vectors import clip
 
+_CENTRAL_WIDENING = 30.0  # about the ratio of the cube root of a small error to its square root
+_NARROWEST, _WIDEST = 1e-19, 0.03  # in step scales
 _BATCH_NUMBERS = 1_000_000  # in one batch of probes, which bounds the memory
 
 
@@ -25,6 +27,24 @@ def finite(values: Any) -> Array:
 def batches(gate: Gate, items: Array) -> list[Array]:
     rows = max(gate.width, _BATCH_NUMBERS // (gate.x.size + gate.outputs.size))
     return np.split(items, range(rows, len(items), rows))
+
+
+def difference_width(error: Any, curvature: Any, central: bool) -> Any:
+    """The one rule for a first difference, in step scales: 2 sqrt(error / curvature) balances the two errors of a
+    forward one. A central one has no error from the curvature, and so may be wider."""
+    width = 2 * np.sqrt(error / curvature) * (_CENTRAL_WIDENING if central else 1.0)
+    return np.minimum(np.maximum(width, _NARROWEST), _WIDEST)
+
+
+def is_held(x: Array, slope: Array, low: Array, high: Array) -> Array:
+    """Whether a bound keeps a variable from going downhill."""
+    return ((x <= low) & (slope > 0)) | ((x >= high) & (slope < 0))
+
+
+def least_steps(gate: Gate, x: Array) -> Array:
+    """The shortest move of each variable that the model can tell from none."""
+    grid = gate.accuracy.grid
+    return np.maximum(np.maximum(4 * ROUNDING * abs(x), gate.grain), grid.spacing(x) if grid else 0.0)
 
 
 class Probes(NamedTuple):
@@ -64,9 +84,9 @@ def relative_error(gate: Gate, value: float, error: float) -> float:
     return error / max(abs(value), 30 * error) if gate.accuracy.inexact and error else 0.0
 
 
-def forward_width(gate: Gate, outputs: Array) -> float:
-    """For first derivatives of the constraints, whose curvature is unknown. 0 if they are exact."""
-    return math.sqrt(min(gate.accuracy.shares(outputs)[1:].max(), 1 / 30)) if gate.accuracy.inexact else 0.0
+def blind_width(share: float, central: bool = False) -> float:
+    """For an error that is this share of its output, whose curvature is unknown but seldom under a few times that."""
+    return float(difference_width(max(share, ROUNDING), 4.0, central))
 
 
 def second_width(gate: Gate, value: float, usual: float) -> float:

@@ -8,11 +8,12 @@ from rounded inputs, rounded outputs or an inner solver. Lines come in lengths 3
 - If it does not fall, it is the error.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ccray._evaluation import sampling
+from ccray._evaluation.job import Gate
 from ccray._model.accuracy import ROUNDING, Accuracy, Grid
 from ccray._numerics.types import Array
 
@@ -68,7 +69,7 @@ class _Line:
 class Ladder:
     """Lines of every rung from x in one direction, each evaluated when first wanted."""
 
-    def __init__(self, gate: Any, rng: np.random.Generator, x: Array, glitches: bool) -> None:
+    def __init__(self, gate: Gate, rng: np.random.Generator, x: Array, glitches: bool) -> None:
         # A step scale that is only a guess may be many times a variable's size, and a line so long would take the
         # function's own shape for an error.
         sizes = np.maximum(abs(x), np.where(gate.first_x == 0, 1.0, abs(gate.first_x)))
@@ -154,7 +155,7 @@ def resolution_of(values: Array) -> float:
         return float(np.finfo(np.float32).eps) if (values.astype(np.float32) == values).all() else 0.0
 
 
-def find_grid(gate: Any, rng: np.random.Generator) -> Grid | None:
+def find_grid(gate: Gate, rng: np.random.Generator) -> Grid | None:
     """The usual rounding of inputs, if any, that leaves every bit of the objective as it is. It is tried away from
     the context, which may lie on a coarser grid by chance."""
     if gate.grain.any() or (gate.stretch(gate.x) != 1).any():  # the search does not have the model's inputs

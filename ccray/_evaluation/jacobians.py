@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ccray._evaluation.derivatives import batches, finite, snapped
-from ccray._model.accuracy import ROUNDING
+from ccray._evaluation.derivatives import batches, finite, least_steps, snapped
+from ccray._evaluation.job import Gate
 from ccray._model.gradients import scaled, stacked
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
@@ -63,12 +63,12 @@ def colour(outputs: Array, variables: Array, shape: tuple[int, int]) -> Array:
     return colours
 
 
-def probed_outputs(gate: Any) -> Array:
+def probed_outputs(gate: Gate) -> Array:
     """A mask. A sum of squares is left out, since its gradient follows from the residuals'."""
     return ~gate.given & np.append(not gate.rows.residuals, ~gate.rows.linear)
 
 
-def first_sparsity(gate: Any) -> Sparsity:
+def first_sparsity(gate: Gate) -> Sparsity:
     sparsity = Sparsity()
     if gate.sparsity is not None and probed_outputs(gate).sum() == gate.rows.residuals == gate.sparsity.shape[0]:
         sparsity.include(gate.sparsity[:, gate.indices])
@@ -76,14 +76,14 @@ def first_sparsity(gate: Any) -> Sparsity:
     return sparsity
 
 
-def cost(gate: Any, sparsity: Sparsity) -> int:
+def cost(gate: Gate, sparsity: Sparsity) -> int:
     """Of a Jacobian by forward differences."""
     probes = gate.x.size if sparsity.colours is None else int(sparsity.colours.max()) + 1
     return probes * bool(probed_outputs(gate).any()) + bool(gate.given.any())
 
 
 def jacobian(
-    gate: Any,
+    gate: Gate,
     x: Array,
     outputs: Array,
     steps: Array,
@@ -127,11 +127,9 @@ def jacobian(
 
 
 def _differences(
-    gate: Any, x: Array, outputs: Array, steps: Array, probed: Array, sparsity: Sparsity, central: bool
+    gate: Gate, x: Array, outputs: Array, steps: Array, probed: Array, sparsity: Sparsity, central: bool
 ) -> Any:
-    steps = np.maximum(steps, 4 * ROUNDING * abs(x))
-    if grid := gate.accuracy.grid:
-        steps = np.maximum(steps, grid.spacing(x))
+    steps = np.maximum(steps, least_steps(gate, x))
     above, below = gate.upper - x, x - gate.lower
     first = np.where((steps <= above) | (above >= below), np.minimum(steps, above / 2), -np.minimum(steps, below / 2))
     near, first = _one_sided(gate, x, outputs, first, probed, sparsity)
@@ -145,7 +143,7 @@ def _differences(
 
 
 def _one_sided(
-    gate: Any, x: Array, outputs: Array, offsets: Array, probed: Array, sparsity: Sparsity
+    gate: Gate, x: Array, outputs: Array, offsets: Array, probed: Array, sparsity: Sparsity
 ) -> tuple[Any, Array]:
     """Also returns the offsets that it used."""
     positions = snapped(gate, np.clip(x + offsets, gate.lower, gate.upper))
@@ -158,7 +156,7 @@ def _one_sided(
     return scaled(changes, np.divide(1, offsets, out=np.zeros(x.size), where=offsets != 0)), offsets
 
 
-def singly(gate: Any, x: Array, outputs: Array, variables: Array, positions: Array, probed: Array) -> Any:
+def singly(gate: Gate, x: Array, outputs: Array, variables: Array, positions: Array, probed: Array) -> Any:
     """The change of each output, a column per variable. A failed probe is moved, in `positions`, to the other side."""
     parts = []
     for chosen in batches(gate, variables):
@@ -173,7 +171,7 @@ def singly(gate: Any, x: Array, outputs: Array, variables: Array, positions: Arr
     return sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
 
 
-def _by_colours(gate: Any, x: Array, outputs: Array, positions: Array, probed: Array, sparsity: Sparsity) -> Any:
+def _by_colours(gate: Gate, x: Array, outputs: Array, positions: Array, probed: Array, sparsity: Sparsity) -> Any:
     """None if a probe has failed, or has moved an output that it should not have."""
     assert sparsity.colours is not None and sparsity.outputs is not None and sparsity.variables is not None
     values, colours = np.zeros(sparsity.outputs.size), sparsity.colours[sparsity.variables]

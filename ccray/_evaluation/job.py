@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -39,6 +40,9 @@ class Gate(Protocol):
     given: Array  # a mask of the outputs whose derivatives the model gives
     accuracy: Accuracy  # what is known of the model's error
     error: Error  # of the merit
+    gradient_comes_with_value: bool  # as with jac=True
+    sparsity: Any  # of the residuals' Jacobian, if the user gave it
+    free: int  # the whole problem's variables that are not fixed
     handle: Array  # for compiled kernels; see `calls`
 
     @property
@@ -52,6 +56,14 @@ class Gate(Protocol):
     @property
     def guessed(self) -> Array:
         """A mask of the variables whose step scale is only a guess, for want of useful bounds."""
+
+    @property
+    def first_x(self) -> Array:
+        """The group's part of the first x0; zeros if there was none."""
+
+    @property
+    def allowance(self) -> int:
+        """The evaluations after which no step begins."""
 
     @property
     def box(self) -> Box:
@@ -94,8 +106,23 @@ class Gate(Protocol):
     def stretch(self, x: Array) -> Array:
         """How fast each of the user's variables changes with the search's, which may be its logarithm."""
 
+    def derivatives(self, x: Array) -> tuple[Any, Array | None]:
+        """The model's own, for the outputs in `given`; and the outputs, if `gradient_comes_with_value`."""
+
     def leader(self) -> tuple[Array, float]:
         """The best point of the turn so far, the context included, and its merit."""
+
+
+class EngineGate(Gate, Protocol):
+    """What only the engine's own jobs may do."""
+
+    def appoint(self, start: tuple[float, float], leader: "Found") -> None: ...
+
+    def mark(self, marker: float) -> None: ...
+
+    def unmark(self, outputs: Array) -> None: ...
+
+    def reserving(self, evals: int) -> AbstractContextManager[None]: ...
 
 
 @dataclass(frozen=True)
@@ -105,6 +132,8 @@ class Capabilities:
     needs_finite_start: bool = False  # it can do nothing from a context at which the model fails
     needs_repeats: bool = False  # nor under random noise
     handles_constraints: bool = False  # it ranks violations itself, and gets no augmented Lagrangian
+    by_feasibility: bool = False  # it lowers the run's best key, whatever that does to the augmented Lagrangian
+    restarts: bool = False  # it looks for other valleys, and gains nothing until it has found a better one
     uses_jac: bool = False
     reals: bool = True  # the kinds of variable that it can search. `auto` gives it no others
     integers: bool = True
@@ -125,18 +154,23 @@ class Solution(NamedTuple):
     multipliers: Array
 
 
+@versioned("forecast", 1)
+class Forecast(NamedTuple):
+    """What a subsolver expects beyond the gain that its turns have shown."""
+
+    gain: float = 0.0
+    evals: float = 1.0  # that this gain will take
+    grounded: bool = False  # the gain rests on what it has seen, such as other valleys, and is no mere possibility
+    in_step: bool = False  # it is in the middle of a step whose gain will show only at its end
+
+
 @dataclass(frozen=True)
 class Report:
     """What a turn tells the engine, which never looks inside a subsolver's state."""
 
     converged: bool = False  # it found nothing more to try, and stopped before its allowance was spent
-    promise: float = 0.0  # the gain that another restart may bring
-    multimodal: bool = False  # a restart has ended in another valley, so that the promise is more than a guess
-    winning: bool = False  # its restarts have lately beaten the best point
+    forecast: Forecast = field(default_factory=Forecast)
     averaging: bool = False  # its estimate keeps improving under noise, by less than any comparison can show
-    unfinished: bool = False  # it is in the middle of a descent, whose gain will show only at its end
-    progress: float = 0.0  # by which that descent's own iterate fell, though it may still trail the context
-    kinked: bool = False  # it has just found that the merit has a kink near the leader
     solution: Solution | None = None  # where a descent under constraints has ended
     columns: Mapping[str, float] = field(default_factory=dict)  # for the history
 

@@ -19,8 +19,6 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from ccray._evaluation.adapters import compile_for
 from ccray._evaluation.interpreted import EvaluationTimeout, Halted
 from ccray._evaluation.pickling import CarriedError, dumps
@@ -131,6 +129,8 @@ class Sandbox:
 
 
 def serve(descriptor: int, preload: bool) -> None:
+    import psutil
+
     with Connection(os.dup(descriptor)) as connection:
         payload, threads = connection.recv_bytes(), psutil.Process().num_threads()
         problem = _load(payload) if preload else None
@@ -160,8 +160,10 @@ def serve(descriptor: int, preload: bool) -> None:
             os.close(given)
 
 
-def _kill_descendants(parent: psutil.Process, spared: set[psutil.Process]) -> None:
+def _kill_descendants(parent: Any, spared: set[Any]) -> None:
     """Not by process group, which `timeout` and `mpirun` leave. One may start another meanwhile, so it looks again."""
+    import psutil
+
     killed = set(spared)
     with contextlib.suppress(psutil.NoSuchProcess):
         while found := set(parent.children(recursive=True)) - killed:
@@ -173,6 +175,8 @@ def _kill_descendants(parent: psutil.Process, spared: set[psutil.Process]) -> No
 
 def _start_watchdog(lifeline: int, connection: int) -> None:
     """Ends the evaluator and its programs if the server is killed. A thread could not: a model may hold the GIL."""
+    import psutil
+
     os.setpgid(0, 0)
     evaluator = psutil.Process()
     if not os.fork():

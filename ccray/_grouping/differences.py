@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ccray._evaluation.error_estimate import Ladder, resolution_of, with_readings
+from ccray._evaluation.job import Gate
 from ccray._grouping.protocol import rounding_bound
 from ccray._numerics.types import Array
 
@@ -44,7 +45,7 @@ Search = Generator[Request, Array, T]  # it receives an array [prefix, effect or
 
 
 class Differences:
-    def __init__(self, gate: Any, rng: np.random.Generator, centre: Array, moving: Array) -> None:
+    def __init__(self, gate: Gate, rng: np.random.Generator, centre: Array, moving: Array) -> None:
         """Variables outside the mask `moving` stay at `centre`."""
         self._gate, self._centre, self._moving = gate, centre, moving
         # A linear constraint adds no interaction, so only the other outputs are looked at.

@@ -3,13 +3,12 @@
 The variables of one residual interact. So do two variables if one's slope changes when the other moves.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from ccray._evaluation import jacobians
 from ccray._evaluation.derivatives import inward
+from ccray._evaluation.job import Gate
 from ccray._grouping.structure import SPARSE
 from ccray._numerics.types import Array
 
@@ -17,7 +16,7 @@ _ASIDE = 0.02  # step scales from the context, where products with 0 may hide en
 _SAME = 1e-11  # relative: a slope that changes less has only been added up in another order
 
 
-def links_of(gate: Any, rng: np.random.Generator) -> list[Array] | None:
+def links_of(gate: Gate, rng: np.random.Generator) -> list[Array] | None:
     """Sets of the group's variables that may interact. None if the model offers no derivatives that would tell."""
     rows = gate.rows
     has_gradients = gate.given[0] and gate.given[1:][rows.nonlinear].all()
@@ -38,7 +37,7 @@ def links_of(gate: Any, rng: np.random.Generator) -> list[Array] | None:
     return list(distinct.values())
 
 
-def _by_gradients(gate: Any, x: Array, steps: Array) -> list[Array] | None:
+def _by_gradients(gate: Gate, x: Array, steps: Array) -> list[Array] | None:
     """One gradient shows a variable's partners. Another shows that many partners have no others, and settles them."""
     base = gate.derivatives(x)[0]
 

@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from ccray._evaluation.job import Capabilities, OneOff
+from ccray._evaluation.job import Capabilities, Gate, OneOff
 from ccray._grouping.structure import Structure
 from ccray._model.settings import Settings
 from ccray._numerics.types import Array
@@ -27,7 +27,7 @@ class Grouping(Settings, ABC):
         """The most evaluations to spend on learning, up to `available`. With 0, `split` stands in."""
         return 0
 
-    def learn(self, gate: Any, rng: np.random.Generator) -> Structure:
+    def learn(self, gate: Gate, rng: np.random.Generator) -> Structure:
         """The structure of `gate.indices`, within `gate.left` evaluations."""
         return self.split(gate.indices, rng)
 
@@ -42,7 +42,7 @@ class Learning(OneOff):
     def capabilities(self) -> Capabilities:
         return Capabilities(needs_box=self.grouping.needs_box)
 
-    def start(self, gate: Any, rng: np.random.Generator) -> Structure:
+    def start(self, gate: Gate, rng: np.random.Generator) -> Structure:
         return self.grouping.learn(gate, rng)
 
 

@@ -9,10 +9,10 @@ import contextlib
 import math
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ccray._evaluation.job import Gate
 from ccray._grouping.differences import Differences, OutOfEvaluations, Screening, Search
 from ccray._grouping.from_derivatives import links_of
 from ccray._grouping.protocol import Grouping
@@ -46,7 +46,7 @@ class RDG(Grouping):
         allowed = min(available, self.max_evals or 200 * dim + 100)
         return allowed if dim > 1 and allowed >= 2 * dim + 34 else 0
 
-    def learn(self, gate: Any, rng: np.random.Generator) -> Structure:
+    def learn(self, gate: Gate, rng: np.random.Generator) -> Structure:
         if (links := links_of(gate, rng)) is not None:
             return from_links([gate.indices[link] for link in links], gate.indices, gate.dim)._replace(verified=True)
         everything = np.arange(gate.x.size)
@@ -98,7 +98,7 @@ def _has_separable(differences: Differences, rng: np.random.Generator) -> bool:
     return bool((_screen_sample(differences, rng).clarity <= 1).mean() >= _MANY_SEPARABLE)
 
 
-def _look_again(gate: Any, rng: np.random.Generator, faint: Array) -> tuple[list[Array], Array | float]:
+def _look_again(gate: Gate, rng: np.random.Generator, faint: Array) -> tuple[list[Array], Array | float]:
     """The links among the faint variables, and their signals."""
     again = Differences(gate, rng, gate.leader()[0], faint)
     if not again.usable:
@@ -108,7 +108,7 @@ def _look_again(gate: Any, rng: np.random.Generator, faint: Array) -> tuple[list
     return links if complete else [], signal[faint]
 
 
-def _add_missed_links(gate: Any, rng: np.random.Generator, links: list[Array]) -> bool:
+def _add_missed_links(gate: Gate, rng: np.random.Generator, links: list[Array]) -> bool:
     """True if a further look finds no more. If each one does, interactions are about as large as the error."""
     with contextlib.suppress(OutOfEvaluations):
         for _ in range(_FURTHER_LOOKS):
@@ -118,7 +118,7 @@ def _add_missed_links(gate: Any, rng: np.random.Generator, links: list[Array]) -
     return False
 
 
-def _missed_links(gate: Any, rng: np.random.Generator, links: list[Array]) -> list[Array]:
+def _missed_links(gate: Gate, rng: np.random.Generator, links: list[Array]) -> list[Array]:
     """An error hides an interaction that is weak by chance at one pair of points. So each component is tested against
     all other variables at another."""
     everything = np.arange(gate.x.size)

@@ -45,6 +45,9 @@ class Structure(NamedTuple):
             taken[group] = True
         return [group for group in cut if group.size]
 
+    def is_connected(self) -> bool:
+        return len(self.components) + self.separable.size == 1
+
     def separable_groups(self) -> list[Array]:
         return chunks(self.separable, _SEPARABLE_GROUP)
 

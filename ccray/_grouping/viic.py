@@ -8,10 +8,10 @@ function is a sum over those groups.
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ccray._evaluation.job import Gate
 from ccray._grouping.arrangements import (
     NEIGHBOURS,
     Bench,
@@ -73,7 +73,7 @@ class VIIC(Grouping):
         allowed = min(available, self.max_evals or available, 2 + each * (1 + count * 10_000))
         return allowed if 1 < count < dim and allowed >= 2 + 2 * each else 0
 
-    def learn(self, gate: Any, rng: np.random.Generator) -> Structure:
+    def learn(self, gate: Gate, rng: np.random.Generator) -> Structure:
         dim, groups = gate.x.size, self._count(gate.x.size)
         sizes = [part.size for part in np.array_split(np.arange(dim), groups)]
         bench, order = _bench(gate, rng, sizes, combined=self.search != "original"), rng.permutation(dim)
@@ -86,7 +86,7 @@ class VIIC(Grouping):
         return self._arranged(gate.indices[order])
 
 
-def _bench(gate: Any, rng: np.random.Generator, sizes: list[int], *, combined: bool) -> Bench:
+def _bench(gate: Gate, rng: np.random.Generator, sizes: list[int], *, combined: bool) -> Bench:
     each, dim, width = points_per_arrangement(len(sizes)), gate.x.size, gate.outputs.size
     rows = each * min(50, max(1, _BATCH_NUMBERS // (each * (dim + width))))
     low = np.where(gate.upper > 0, np.maximum(gate.lower, 0), gate.lower)  # C1 and C2 are positive if they can be

@@ -11,6 +11,7 @@ from ccray._numerics.types import Array
 ROUNDING = float(np.finfo(float).eps)
 
 
+@versioned("error", 1)
 class Error(NamedTuple):
     """The standard deviation of one value's error is the larger of `absolute` and `relative` times its size."""
 

@@ -19,7 +19,7 @@ except ImportError:  # every run then compiles
 
 # Unless it is stated, the first caller's `fastmath` is inherited.
 _OPTIONS = {"error_model": "numpy", "nogil": True, "fastmath": False, "no_cfunc_wrapper": True}
-_INLINED_FROM = ("_evaluation/*.py", "subsolvers/_*.py", "problems/_*.py")  # besides this folder
+_INLINED_FROM = ("_evaluation/*.py", "subsolvers/**/_*.py", "problems/_*.py")  # besides this folder
 _TESTED = "0.68.*"
 announce_compiling = True  # workers switch it off: the driver speaks for the run
 

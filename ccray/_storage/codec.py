@@ -17,6 +17,8 @@ from ccray.subsolvers import _registry as subsolvers
 # What JSON has no form for is an object with one of these as its only key.
 _STATE, _TUPLE, _PAIRS, _NUMBER, _RECORD = "__state__", "__tuple__", "__pairs__", "__number__", "__record__"
 _PLAIN = {type(None), bool, int, float, str}
+# What these held is measured again: a descent's curvature, and which populations have lately gained.
+_RETIRED = {"given-l-bfgs", "inexact-l-bfgs", "wide-l-bfgs", "kink-bfgs", "ledger"}
 
 
 class NewerState(Exception):
@@ -80,6 +82,8 @@ def _register_all() -> None:
 
 def build(tag: str, version: int, /, **fields: Any) -> Any:
     """Today's state for a stored one, as `versioned` describes. None if it has been given up."""
+    if tag in _RETIRED:
+        return None
     if tag not in CLASSES:
         _register_all()
     kind: Any = CLASSES.get(tag)

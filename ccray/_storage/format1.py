@@ -89,28 +89,12 @@ def _schedule(old: Json) -> Any:
     populations = [_population(population) for population in old["populations"]]
     if "ledger" in old:
         gains = np.zeros(len(old["groups"]))
-        more = {**_same(old, "groups pairs"), "gains": gains, "ledger": _ledger(old)}
+        more = {**_same(old, "groups pairs"), "gains": gains}
     elif populations:
         more = {**_same(old, "gains spent next"), "groups": [p["indices"] for p in old["populations"]]}
     else:
         more = {}
     return build("schedule", 1, populations=populations, born=old["born"], **more)
-
-
-def _ledger(old: Json) -> Any:
-    table = old["ledger"]
-    places = np.arange(len(table))
-    return build(
-        "ledger",
-        1,
-        **{name: table[name].copy() for name in ("rate", "proven", "spent", "last", "explorer")},
-        **_same(old, "trial_budget scouting credit"),
-        promise=table["stake"].copy(),
-        family=old["families"],
-        optional=np.isin(places, old["optional"]),
-        piece=np.isin(places, old["pieces"]),
-        round=old["clock"],
-    )
 
 
 def _population(old: Json) -> Any:

@@ -75,7 +75,7 @@ def _without_row_numbers(numbers: Array, columns: int) -> Array:
     return numbers[:, 1:] if numbers.shape[1] == columns + 1 and counting and len(numbers) > 2 else numbers
 
 
-def read_point(path: Path, dim: int, names: Sequence[str]) -> Array:
+def read_point(path: Path, dim: int, names: Sequence[str] = ()) -> Array:
     """Where the file or the run folder has the variables' `names` too, those decide the order."""
     if path.is_dir():
         x, slots = ccray.load(path).x, named_variables(path)

@@ -14,7 +14,7 @@ import ray
 from ccray._backends.actors.pool import Actor, Pool, is_loss
 from ccray._backends.actors.worker import HELD
 from ccray._evaluation.interpreted import Halted
-from ccray._evaluation.job import Job, OneOff, Report
+from ccray._evaluation.job import Gate, Job, OneOff, Report
 from ccray._evaluation.ranking import better
 from ccray._evaluation.turn import Outcome, Turn
 from ccray._numerics.types import Array
@@ -27,7 +27,7 @@ class Start(OneOff):
 
     ensemble: Ensemble
 
-    def start(self, gate: Any, rng: np.random.Generator) -> EnsembleState:
+    def start(self, gate: Gate, rng: np.random.Generator) -> EnsembleState:
         return self.ensemble.start(gate, rng)
 
 
@@ -40,10 +40,10 @@ class Generation(Job):
     last: bool
     offspring: tuple[Any, ...] = ()
 
-    def start(self, gate: Any, rng: np.random.Generator) -> None:
+    def start(self, gate: Gate, rng: np.random.Generator) -> None:
         raise AssertionError("the ensemble has started its members")
 
-    def evolve(self, state: list[Any], gate: Any) -> None:
+    def evolve(self, state: list[Any], gate: Gate) -> None:
         member = state[0]
         if any(brood is None for brood in self.offspring):
             raise Halted

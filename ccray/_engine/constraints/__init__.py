@@ -1,0 +1,1 @@
+"""Multipliers, and the rounds that only a constrained problem has."""

@@ -1,0 +1,1 @@
+"""Which populations there are, and which of them take the next turns."""

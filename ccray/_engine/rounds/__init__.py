@@ -1,0 +1,1 @@
+"""The round in which populations take turns and their improvements are merged."""

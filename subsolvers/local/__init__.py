@@ -1,0 +1,1 @@
+"""Descents along derivatives, and hops between their minima."""

@@ -1,0 +1,331 @@
+"""Sequential quadratic programming (Nocedal and Wright, "Numerical Optimization", chapter 18).
+
+A step minimises a quadratic model of the Lagrangian under the linearised constraints. Where those are inconsistent,
+they are first relaxed to the least violation that a step can reach. The step is then searched along an arc that bends
+with the constraints (a second-order correction), on Powell's merit: f + sum of weight * violation.
+
+An inequality has no tolerance, so a descent ends by projecting its iterate to just inside the constraints.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccray._evaluation import jacobians
+from ccray._evaluation.derivatives import blind_width, difference_width, second_width, snapped, sparse_quadratic
+from ccray._evaluation.job import Capabilities, Gate, Report, Solution
+from ccray._model.accuracy import ROUNDING
+from ccray._model.gradients import scaled, stacked
+from ccray._model.state import versioned
+from ccray._numerics.types import Array
+from ccray.subsolvers.local import qp
+from ccray.subsolvers.local.descent import Descent, Iterate
+from ccray.subsolvers.local.hessians import BFGS, convexified, damped
+
+_CAPABILITIES = Capabilities(integers=False, rescales=True, uses_jac=True, needs_repeats=True, by_feasibility=True)
+_FIRST_STEP = 0.1  # in step scales
+_RADIUS = 30  # times the last step: the longest next one
+_BAND = 0.9  # the share of an equality's tolerance that is used
+_ARMIJO = 1e-4
+_TRIALS = 10  # along one arc
+_LENGTHS = np.array([4, 2, 1.4, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01, 1e-3, 1e-4, 1e-6])
+_WEIGHT_MARGIN = 1.2  # over the multipliers, so that a step's gain in feasibility shows in the merit
+_PROJECTIONS = 5
+_PATIENCE = 8  # steps in a row that gain next to nothing, as at a kink
+_NEXT_TO_NOTHING = 1e-10  # of the merit's size
+_SECOND_WIDTH = 1e-5  # in step scales, for a measured Hessian
+
+
+@versioned("sqp", 2)
+@dataclass
+class SQPState(Iterate):
+    sparsity: jacobians.Sparsity
+    multipliers: Array
+    weights: Array
+    bfgs: BFGS | None = None
+    size: float = _FIRST_STEP  # of the last step
+    step: Array | None = None  # the last one, until the Hessian has learned from it
+    old_gradient: Array | None = None  # of the Lagrangian, before that step
+    widths: Array | None = None  # of the probes
+    central: bool = False
+    fruitless: int = 0
+
+
+class _Model(NamedTuple):
+    """The problem as linearised at the iterate, in step scales. Constraints are divided by `norms`."""
+
+    gradient: Array
+    slopes: Any
+    norms: Array
+    low: Array  # the limits that steps aim at
+    high: Array
+    errors: Array  # of each output
+
+    def region(self, state: SQPState, gate: Gate, values: Array, radius: float, x: Array) -> qp.Region:
+        room = (np.clip((bound - x) / state.scale, -radius, radius) for bound in (gate.lower, gate.upper))
+        return qp.Region(self.slopes, (self.low - values) / self.norms, (self.high - values) / self.norms, *room)
+
+    def violations(self, values: Array) -> Array:
+        return abs(values - np.clip(values, self.low, self.high))
+
+
+@dataclass(frozen=True, eq=False)
+class SQP(Descent):
+    pairs: Array | None = None  # every pair of variables that may interact, if the Hessian is to be measured
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return _CAPABILITIES
+
+    def turn_evals(self, dim: int, wanted: int, state: SQPState | None) -> int:
+        return max(wanted, 2 * dim + 2 * (0 if self.pairs is None else len(self.pairs) + 3 * _TRIALS) + 3 * _TRIALS)
+
+    def begin(self, gate: Gate, x: Array, outputs: Array, previous: SQPState | None) -> SQPState:
+        sparsity, zeros = previous.sparsity if previous else jacobians.first_sparsity(gate), np.zeros(outputs.size - 1)
+        return SQPState(x, outputs, gate.scale.copy(), False, sparsity, zeros, zeros)
+
+    def should_follow(self, state: SQPState, gate: Gate) -> bool:
+        """A descent goes on to its end, unless variables that are not its own have moved."""
+        return bool(gate.moved and gate.x.size < gate.free)
+
+    def turn_report(self, state: SQPState, gate: Gate) -> Report:
+        solved = state.ended and gate.best_key(state.outputs)[0] == 0
+        solution = Solution(state.x, state.outputs, state.multipliers) if solved else None
+        return replace(super().turn_report(state, gate), solution=solution)
+
+    def step(self, state: SQPState, gate: Gate) -> None:
+        first = 1 + gate.rows.residuals
+        if not np.isfinite(state.outputs[first:]).all():
+            state.ended = True
+            return
+        if (found := self._linearise(state, gate)) is None:
+            state.ended, state.step = gate.left > 0, None
+            return
+        model, curvatures = found
+        if not np.isfinite(state.outputs[0]):  # a guard is broken
+            state.x, state.outputs = _project(state, gate, model)
+            state.fruitless += 1
+            state.ended = state.fruitless >= _PATIENCE
+        elif not _advance_by_best(state, gate, model, curvatures) and gate.left:
+            self._recover(state, gate)
+        if state.ended or not gate.open:
+            projected = _project(state, gate, model)
+            state.x, state.outputs = projected if state.ended else (state.x, state.outputs)
+
+    def _recover(self, state: SQPState, gate: Gate) -> None:
+        """After a step that gained nothing: first doubts the derivatives, and then the Hessian."""
+        state.step = None
+        doubted = state.sparsity.doubt()
+        if not state.central and jacobians.probed_outputs(gate).any() and self.pairs is None:
+            state.central = True
+        elif not doubted:
+            state.ended = state.bfgs is None or state.bfgs.fresh or state.fruitless > 0
+            state.fruitless = 1
+            _forget_curvature(state)
+
+    def _linearise(self, state: SQPState, gate: Gate) -> tuple[_Model, list[qp.Curvature]] | None:
+        x, rows, hessian = state.x, gate.rows, None
+        widths = _widths(state, gate)
+        if (
+            self.pairs is not None
+            and state.multipliers.any()
+            and np.isfinite(state.outputs[0])
+            and not gate.given.any()
+        ):
+            width, ratio = second_width(gate, state.outputs[0], _SECOND_WIDTH), state.scale / gate.scale
+            quadratic = sparse_quadratic(gate, x, state.multipliers, self.pairs, width)
+            matrix = (
+                scaled(stacked([quadratic.gradient[None], quadratic.jacobian]), 1 / gate.scale) if gate.left else None
+            )
+            hessian = scaled(scaled(quadratic.hessian, ratio), ratio[:, None])
+        else:
+            matrix = jacobians.jacobian(
+                gate, x, state.outputs, widths * state.scale, state.sparsity, central=state.central
+            )
+        if matrix is None:
+            return None
+        errors = np.maximum(gate.accuracy.errors(state.outputs), ROUNDING * (abs(state.outputs) + abs(matrix) @ abs(x)))
+        matrix = scaled(matrix, state.scale)
+        gradient = np.append(1.0, np.zeros(rows.count)) @ matrix
+        slopes, norms = qp.normalised(matrix[1:])
+        # A guard must also hold at the probes.
+        inset = 4 * errors[1:] + 2 * rows.keep_feasible * (abs(matrix[1:]) @ widths)
+        inset = np.minimum(inset, (rows.high - rows.low) / 4) - np.maximum(_BAND * rows.tolerance - 4 * errors[1:], 0)
+        model = _Model(gradient, slopes, norms, rows.low + inset, rows.high - inset, errors)
+
+        if state.bfgs is None:
+            state.bfgs = BFGS(max(abs(gradient).max(), 1e-100) / min(_RADIUS * state.size, _FIRST_STEP))
+        elif state.step is not None and hessian is None:
+            state.bfgs.update(state.step, gradient + (state.multipliers * norms) @ slopes - state.old_gradient)
+        state.step = None
+        if rows.residuals:
+            hessian = 2 * matrix[1 : 1 + rows.residuals].T @ matrix[1 : 1 + rows.residuals]
+        if hessian is not None and self.pairs is not None and not rows.residuals:
+            curvatures = damped(hessian)
+        elif hessian is not None and (self.pairs is not None or state.bfgs.fresh):
+            curvatures = [convexified(hessian)]
+        else:
+            curvatures = [state.bfgs.curvature(x.size)]
+        noise = errors[0] + abs(state.multipliers) @ errors[1:]
+        state.widths = difference_width(noise, abs(curvatures[0].matrix.diagonal()), state.central)
+        return model, curvatures
+
+
+def _widths(state: SQPState, gate: Gate) -> Array:
+    """In step scales. A quasi-Newton Hessian may be far off, so they stay near those that need none."""
+    usual = blind_width(gate.accuracy.shares(state.outputs).max(), state.central)
+    return np.full(state.x.size, usual) if state.widths is None else np.clip(state.widths, 1e-5 * usual, 30 * usual)
+
+
+def _advance_by_best(state: SQPState, gate: Gate, model: _Model, curvatures: list[qp.Curvature]) -> bool:
+    """Tries a step for each, and takes the one that is best by the weights that are typical of them."""
+    if len(curvatures) == 1:
+        return _advance(state, gate, model, curvatures[0])
+    trials = [replace(state, weights=np.zeros(state.weights.size)) for _ in curvatures]
+    moved = [
+        trial for trial, curvature in zip(trials, curvatures, strict=True) if _advance(trial, gate, model, curvature)
+    ]
+    if not moved:
+        state.multipliers = trials[0].multipliers
+        return False
+    weights = np.max([trial.weights for trial in moved], axis=0)
+    vars(state).update(vars(min(moved, key=lambda t: t.outputs[0] + weights @ model.violations(t.outputs[1:]))))
+    return True
+
+
+def _advance(state: SQPState, gate: Gate, model: _Model, curvature: qp.Curvature) -> bool:
+    """Takes a step, if one lowers the merit."""
+    values, radius = state.outputs[1:], _RADIUS * state.size
+    region = model.region(state, gate, values, max(radius, _distance(model, values)), state.x)
+    if (found := _solve(state, model, curvature, region)) is None:
+        return False
+    region, (step, multipliers) = found
+    multipliers = multipliers / model.norms
+    gained = model.violations(values) - model.violations(values + model.norms * (model.slopes @ step))
+    weights = np.maximum(_WEIGHT_MARGIN * abs(multipliers), (state.weights + abs(multipliers)) / 2)
+    shortfall = model.gradient @ step + step @ curvature.times(step) / 2 - weights @ gained
+    if shortfall > 0 and (fall := (gained / model.norms).sum()) > 0:
+        weights = weights + 2 * shortfall / fall / model.norms
+    slope, noise = model.gradient @ step - weights @ gained, model.errors[0] + weights @ model.errors[1:]
+
+    def astray(values: Array) -> float:
+        return float((model.violations(values) / model.norms).max(initial=0))
+
+    def merit(outputs: Array) -> float:
+        if astray(outputs[1:]) > max(2 * astray(values), _FIRST_STEP):  # there the objective may fall for ever
+            return np.inf
+        return float(np.nan_to_num(outputs[0] + weights @ model.violations(outputs[1:]), nan=np.inf, posinf=np.inf))
+
+    def visit(move: Array) -> tuple[Array, Array]:
+        x = snapped(gate, np.clip(state.x + move * state.scale, gate.lower, gate.upper))
+        return x, gate.measure(x)[0]
+
+    if not -slope > noise:
+        state.multipliers = multipliers
+        return False
+    start, length, bend, best = merit(state.outputs), 1.0, np.zeros(step.size), None
+    lowest = start
+    for trial in range(_TRIALS):
+        if trial and gate.width > 1:  # all further lengths at once
+            moves = np.outer(_LENGTHS, step) + np.outer(_LENGTHS**2, bend)
+            points = snapped(gate, np.clip(state.x + moves * state.scale, gate.lower, gate.upper))
+            for tried, x, outputs in zip(_LENGTHS, points, gate.measure(points), strict=True):
+                if merit(outputs) < min(lowest, start + _ARMIJO * slope * tried):
+                    best, lowest, length = (x, outputs), merit(outputs), tried
+            break
+        x, outputs = visit(length * step + length**2 * bend)
+        if trial == 0 and merit(outputs) > start + slope / 3 and gate.rows.nonlinear.any():
+            corrected = _correction(state, model, curvature, region, step, outputs)
+            if corrected is not None and merit((bent := visit(step + corrected))[1]) < merit(outputs):
+                bend, (x, outputs) = corrected, bent
+        rise = merit(outputs) - start - slope * length
+        ratio = -slope * length / (2 * rise) if rise > 0 else 4.0
+        if merit(outputs) < min(lowest, start + _ARMIJO * slope * length):
+            best, lowest = (x, outputs), merit(outputs)
+            if length < 1 or 0.7 < ratio < 1.5:
+                break
+            length *= min(ratio, 4.0)
+        elif best or -slope * length < noise or not gate.left:
+            break
+        else:
+            length *= np.clip(ratio, 0.1, 0.5)
+    if best is None:
+        return False
+    state.step = (best[0] - state.x) / state.scale
+    state.old_gradient = model.gradient + (multipliers * model.norms) @ model.slopes
+    state.size = max(abs(state.step).max(), state.size / _RADIUS)
+    (state.x, state.outputs), state.multipliers, state.weights = best, multipliers, weights
+    state.fruitless = 0 if start - lowest > max(_NEXT_TO_NOTHING * abs(start), 10 * noise) else state.fruitless + 1
+    state.central |= length < 0.01
+    if state.fruitless == _PATIENCE // 2:
+        _forget_curvature(state)
+    state.ended = state.fruitless >= _PATIENCE
+    return True
+
+
+def _forget_curvature(state: SQPState) -> None:
+    """Huge multipliers on the way may have left it so large that steps are tiny."""
+    state.bfgs, state.step, state.size = None, None, max(state.size, _FIRST_STEP / _RADIUS)
+
+
+def _distance(model: _Model, values: Array) -> float:
+    """A radius that leaves room to meet the constraints."""
+    return float(min(3 * (model.violations(values) / model.norms).max(initial=0), _FIRST_STEP))
+
+
+def _solve(
+    state: SQPState, model: _Model, curvature: qp.Curvature, region: qp.Region
+) -> tuple[qp.Region, qp.Answer] | None:
+    """Also returns the region, as far as it had to be relaxed."""
+    if answer := qp.solve(curvature, model.gradient, region, state.size):
+        return region, answer
+    inner = region._replace(lower=0.9 * region.lower, upper=0.9 * region.upper)
+    if (step := qp.least_violation(inner, np.ones(region.low.size))) is None:
+        return None
+    # A little short of what can be reached, since a region with no interior has unbounded multipliers.
+    left = 0.9 * region.violations(step) + 0.1 * region.violations(np.zeros(step.size))
+    reached = region.slopes @ (0.9 * step)
+    low, high = (
+        np.minimum(region.low + np.minimum(left, 0), reached),
+        np.maximum(region.high + np.maximum(left, 0), reached),
+    )
+    region = region._replace(low=low, high=high)
+    size = max(state.size, abs(step).max())
+    return region, qp.solve(curvature, model.gradient, region, size) or qp.Answer(step, np.zeros(low.size))
+
+
+def _correction(
+    state: SQPState, model: _Model, curvature: qp.Curvature, region: qp.Region, step: Array, outputs: Array
+) -> Array | None:
+    """What to add to a step whose end has these outputs, so that the constraints come out as they were predicted."""
+    surprise = np.nan_to_num((outputs - state.outputs)[1:] / model.norms - model.slopes @ step, posinf=0, neginf=0)
+    shifted = region._replace(low=region.low - surprise, high=region.high - surprise)
+    answer = qp.solve(curvature, model.gradient, shifted, abs(step).max())
+    return answer.step - step if answer and np.linalg.norm(answer.step - step) < np.linalg.norm(step) else None
+
+
+def _project(state: SQPState, gate: Gate, model: _Model) -> tuple[Array, Array]:
+    """A feasible point near the iterate, or one on the way there. It aims inside by a share of what was missed."""
+    x, outputs, rows = state.x, state.outputs, gate.rows
+    identity = BFGS(1.0).curvature(x.size)
+    for attempt in range(min(_PROJECTIONS, gate.left)):
+        values = np.nan_to_num(outputs[1:])
+        if not rows.violations(values).any():
+            break
+        distance = (model.violations(values) / model.norms).max()
+        inset = np.minimum(0.01 * 4**attempt * distance * model.norms, (model.high - model.low) / 4)
+        region = model._replace(low=model.low + inset, high=model.high - inset).region(
+            state, gate, values, 1e3 * distance, x
+        )
+        answer = qp.solve(identity, np.zeros(x.size), region, distance) or qp.solve(
+            identity, np.zeros(x.size), model.region(state, gate, values, 1e3 * distance, x), distance
+        )
+        if answer is None:
+            break
+        trial = snapped(gate, np.clip(x + answer.step * state.scale, gate.lower, gate.upper))
+        [reached] = gate.measure(trial)
+        if not (rows.violations(reached[1:]) / model.norms)[rows.residuals :].max() < distance:
+            break
+        x, outputs = trial, reached
+    return x, outputs
