@@ -182,7 +182,7 @@ KINDS: dict[str, dict[str, Maker]] = {
         "cumulative pieces": blocks(f.CUMULATIVE, 6, 15, overlap=4, spread=1e2),
     },
     "rugged": {
-        "separable": blocks(f.RASTRIGIN, 6, 10, rotated=False),
+        "separable": blocks(f.RASTRIGIN, 6, 10, 3, rotated=False),
         "rastrigin": blocks(f.RASTRIGIN, 1, 30),
         "rastrigin groups": blocks(f.RASTRIGIN, 6, 15),
         "funnel": blocks(f.FUNNEL, 1, 72),

@@ -13,7 +13,7 @@ import numpy as np
 
 from ccray._evaluation.calls import Box, error_at, evaluate, is_open, probe
 from ccray._evaluation.derivatives import Probes
-from ccray._evaluation.job import Capabilities, Gate
+from ccray._evaluation.job import Capabilities, Forecast, Gate, Report
 from ccray._model.accuracy import ROUNDING, Error
 from ccray._model.state import versioned
 from ccray._numerics.jit import helper, inline, kernel
@@ -28,10 +28,11 @@ _MOST_HOPS = 12  # a variable, reached while hops gain more than steps do
 _COMBINATIONS = 8  # enough halvings for the largest block
 _SHORTEST_STEP, _LONGEST_STEP = 1e-30, 0.4  # in step scales: a step must be able to grow again, and stay in the box
 _ADDITIVE = 0.7  # the share of their single gains that moves must keep together, for subsets not to be tried
+_EXACTLY, _FIRST_SWEEPS = 1e-3, 2  # the share to which those gains add up for separable variables; and their sweeps
 _CAPABILITIES = Capabilities()
 
 
-@versioned("coordinate", 1)
+@versioned("coordinate", 2, restart_before=2)
 class CoordinateState(NamedTuple):
     steps: Array
     order: Array
@@ -54,13 +55,19 @@ class CoordinateSearch(Subsolver):
         return _CAPABILITIES
 
     def turn_evals(self, dim: int, wanted: int, state: CoordinateState | None) -> int:
-        block = int(state.scalars[0].block) if state else 4 * _SMALLEST_BLOCK
-        return max(wanted, 4 * min(block, dim) + _COMBINATIONS)
+        block = int(state.scalars[0].block) if state else _SMALLEST_BLOCK
+        return max(wanted, 3 * min(block, dim))
 
     def start(self, gate: Gate, rng: np.random.Generator) -> CoordinateState:
-        numbers = scalars(cursor=0, block=4 * _SMALLEST_BLOCK, hops=1.0, value=0.0, shortest_hop=self.shortest_hop)
+        counts = dict.fromkeys(("cursor", "probed", "coupled"), 0)
+        numbers = scalars(**counts, block=_SMALLEST_BLOCK, hops=1.0, value=0.0, shortest_hop=self.shortest_hop)
         steps = self.step * gate.scale
         return CoordinateState(steps, np.arange(gate.x.size), new_stream(rng), numbers)
+
+    def turn_report(self, state: CoordinateState, gate: Gate) -> Report:
+        """While the gains of its moves add up, the variables look separable, and a few sweeps may solve them."""
+        s = state.scalars[0]
+        return Report(gate.open, Forecast(in_step=bool(not s.coupled and s.probed < _FIRST_SWEEPS * gate.x.size)))
 
     def evolve(self, state: CoordinateState, gate: Gate) -> None:
         state.scalars[0].value = gate.value
@@ -78,6 +85,7 @@ def _evolve(handle: Array, box: Box, error: Error, x: Array, a: CoordinateState)
             shuffle_front(a.stream, a.order, x.size)
         block = a.order[s.cursor : s.cursor + s.block]
         s.cursor = (s.cursor + block.size) % x.size
+        s.probed += block.size
         extra = _probe_block(handle, box, x, a, block, p)
         improving = _choose_moves(box, 4 * error_at(error, s.value), x, a, block, p, extra, moves, merits)
         if improving:
@@ -200,6 +208,7 @@ def _combine(
         count += 1
         if count == 1:
             evaluate(handle, points, results[:1])
+            s.coupled |= not abs(s.value - results[0] - expected) < _EXACTLY * expected
             if s.value - results[0] > _ADDITIVE * expected:
                 break
     if count > 1:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccray._evaluation.job import Capabilities, Forecast, Gate, Report
+from ccray._evaluation.job import Capabilities, Gate
 from ccray._model.state import versioned
 from ccray._numerics.stream import new_stream
 from ccray._numerics.types import Array
@@ -40,7 +40,6 @@ class MixedState:
     steps: Array  # and their lengths
     harms: Array  # of those that have been tried, once the reals had adapted
     descent: QuasiNewtonState | None = None  # the last one, whose curvature the next takes over
-    sweeps: int = 0
 
 
 @dataclass(frozen=True)
@@ -53,9 +52,6 @@ class MixedSearch(Subsolver):
         answers = np.zeros((gate.x.size, np.count_nonzero(gate.grain == 0)))
         return MixedState(new_stream(rng), answers, np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
 
-    def turn_report(self, state: MixedState, gate: Gate) -> Report:
-        return Report(forecast=Forecast(in_step=not state.sweeps))
-
     def evolve(self, state: MixedState, gate: Gate) -> None:
         rng = np.random.default_rng(state.stream)
         state.stream = new_stream(rng)
@@ -67,7 +63,6 @@ class MixedSearch(Subsolver):
                     continue
                 if state.harms.size:
                     _try_sets(state, gate, rng)
-                    state.sweeps += 1
                 x, _ = gate.leader()
                 moves = unit_moves(gate, x, rng, np.flatnonzero(gate.grain))
                 moves = moves.some(rng.permutation(moves.variables.size))

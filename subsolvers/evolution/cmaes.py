@@ -18,6 +18,7 @@ from ccray.subsolvers.evolution._cma_kernel import MARGIN, Run, folded_mean, gen
 
 _WAITING, _DUE, _DONE = range(3)
 _NO_MEDIANS = np.zeros(0)
+_TURN_EVALS = 3  # a variable: some generations
 _LEAST_EVALS = 10  # a variable: on fewer it learns too little to pay
 # What a run has learned, as opposed to what follows from the size of its population.
 _COUNTS = ("generation", "patience", "flat", "ended")
@@ -75,7 +76,7 @@ class CMAES(Subsolver):
         return Capabilities(choices=True, restarts=self.restarts)
 
     def cost(self, dim: int, traits: Traits) -> Cost:
-        return Cost(_LEAST_EVALS * dim)
+        return Cost(_LEAST_EVALS * dim, _TURN_EVALS * dim)
 
     def turn_evals(self, dim: int, wanted: int, state: CMAState | None) -> int:
         if state and state.shaping == _DUE:

@@ -9,13 +9,13 @@ from ccray.subsolvers._protocol import Cost, Traits
 from ccray.subsolvers.evolution.cmaes import CMAES, CMAState, default_population
 
 GROWTH = 3  # of the first population and at each restart: few restarts fit in a budget
-_GENERATIONS = (5, 200)  # per variable and in all, for which a population must leave room
+_GENERATIONS = (6, 300)  # per variable and in all, for which a population must leave room
 _SCAN_LENGTHS = (0.2, 0.04)  # in step scales: valleys may be wide or narrow
 _SCAN_POINTS = 16
 _SCAN_TURNS = 5  # three valleys on a line; a curved one is crossed at most twice
 _SCAN_MARGIN = 8  # errors by which a line must rise or fall
 _FUNNEL_SHARE = 0.75  # of a group's part of the budget: the rest is for polishing
-_FUNNEL_EVALS = (3, 300)  # a variable, at least and at most
+_FUNNEL_EVALS = (3, 750)  # a variable, at least and at most
 
 
 @dataclass(frozen=True)

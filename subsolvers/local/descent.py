@@ -11,7 +11,7 @@ from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Cost, Subsolver, Traits
 
 GRADIENTS_A_TURN = 15  # a quasi-Newton method shows its worth only over many steps, which others must not disturb
-_CRAWLING = 300  # evaluations a variable: a descent that has taken more must compete for its turns
+CRAWLING = 300  # evaluations a variable: a descent that has taken more must compete for its turns
 
 
 @dataclass
@@ -59,7 +59,7 @@ class Descent(Subsolver):
 
     def turn_report(self, state: Any, gate: Gate) -> Report:
         """Its first descent is one step to the policy, since an early iterate says little of where it will end."""
-        return Report(converged=state.ended, forecast=Forecast(in_step=state.first_evals < _CRAWLING * state.x.size))
+        return Report(converged=state.ended, forecast=Forecast(in_step=state.first_evals < CRAWLING * state.x.size))
 
     def noise_free_estimate(self, state: Any, gate: Gate) -> Array:
         return state.x

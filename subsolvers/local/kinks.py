@@ -5,7 +5,7 @@ methods", found that BFGS converges all the same if it keeps its whole matrix, a
 weak Wolfe conditions: it then steps across the kinks, and learns them as directions of huge curvature.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Cost, Subsolver, Traits
 from ccray.subsolvers.local.curvature import Dense, root_mean_square
+from ccray.subsolvers.local.descent import CRAWLING
 from ccray.subsolvers.local.gradients import Forward, Given
 from ccray.subsolvers.local.iterate import QuasiNewtonState
 from ccray.subsolvers.local.line_searches import Wolfe
@@ -44,6 +45,7 @@ class KinkAwareState:
     tested: int = 0  # what it had spent at the last test
     bfgs: QuasiNewtonState | None = None  # its iterate keeps off the kinks that the context lies on
     progress: float = 0.0  # of that iterate, in this turn
+    stopped: bool = False  # whether its first descent is over
     falls: list[float] = field(default_factory=list)  # of its merit, in the last window's iterations
 
 
@@ -52,6 +54,7 @@ class KinkAware(Subsolver):
     """A method for smooth models, which hands over to BFGS once it is seen to have reached a kink."""
 
     smooth: Subsolver
+    persists: bool = False  # whether its first descent is one step to the policy
     gradients: bool = False  # whether the model gives them
 
     @property
@@ -67,7 +70,7 @@ class KinkAware(Subsolver):
 
     def suited_to(self, accuracy: Accuracy, traits: Traits) -> Subsolver:
         suited = self.smooth.suited_to(accuracy, traits)
-        return self if suited is self.smooth else KinkAware(suited, traits.gradients)
+        return self if suited is self.smooth else KinkAware(suited, self.persists, traits.gradients)
 
     def turn_evals(self, dim: int, wanted: int, state: KinkAwareState | None) -> int:
         return self.smooth.turn_evals(dim, wanted, state.smooth if state else None)
@@ -81,16 +84,20 @@ class KinkAware(Subsolver):
     def turn_report(self, state: KinkAwareState, gate: Gate) -> Report:
         if state.bfgs:
             return Report(forecast=Forecast(_LASTING * state.progress, gate.spent, True, in_step=not state.falls))
-        return self.smooth.turn_report(state.smooth, gate) if state.smooth else Report(converged=True)
+        report = self.smooth.turn_report(state.smooth, gate) if state.smooth else Report(converged=True)
+        in_step = self.persists and gate.accuracy.repeats and not state.stopped and state.spent < CRAWLING * gate.x.size
+        return replace(report, forecast=report.forecast._replace(in_step=in_step))
 
     def evolve(self, state: KinkAwareState, gate: Gate) -> None:
         if state.bfgs:
             self._cross_kinks(state, state.bfgs, gate)
+            state.stopped = True
             state.spent = state.tested = state.spent + gate.spent
             return
         state.smooth = state.smooth or self.smooth.start(gate, _next_rng(state))
         self.smooth.evolve(state.smooth, gate)
         state.spent, state.progress = state.spent + gate.spent, 0.0
+        state.stopped |= gate.open or not gate.leader()[1] < gate.value - gate.error.at(gate.value)
         if _test_is_due(state, gate):
             state.tested, rng = state.spent, _next_rng(state)
             span = float(np.clip(3 * root_mean_square((gate.leader()[0] - gate.x) / gate.scale), *_SPANS))

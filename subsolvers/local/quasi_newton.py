@@ -75,8 +75,6 @@ class QuasiNewton(Descent):
         return state
 
     def turn_report(self, state: QuasiNewtonState, gate: Gate) -> Report:
-        if isinstance(self.derivatives, Given):
-            return super().turn_report(state, gate)
         averaging = state.fits and not gate.accuracy.repeats
         forecast = Forecast(
             gate.error.at(state.merit) * averaging, 1 + gate.progress * gate.budget * state.x.size / gate.free

@@ -139,22 +139,25 @@ class ByGain(Schedule):
         alone = not context.accuracy.repeats or (self.state.traits.constrained and context.lagrangian is None)
         return 1 if alone or self._method.width == 1 else _WIDTH.flights
 
-    def choose(self, able: Array) -> Iterable[int]:
+    def choose(self, able: Array, context: Context) -> Iterable[int]:
         """With workers to spare, populations of lower priority take their turns too."""
         ledger, flights, room = self._ledger, self.state.flights, self._method.width - 1
         shares, priorities = ledger.priorities(self._roster, able)
-        # With two flights, one always serves the main queue.
-        main = room > 0 and all(flight.background for flight in flights)
-        queue = int((shares if main else np.where(shares > 0, ledger.credit, -np.inf)).argmax())
+        queue = int(shares.argmax())
+        # With two flights, one always serves the main queue. Another must first have saved up for its turn.
+        if not (room > 0 and all(flight.background for flight in flights)):
+            other = int(np.where(shares > 0, ledger.credit, -np.inf).argmax())
+            if other != queue and ledger.credit[other] >= self._allowance(int(priorities[other].argmax()), context, 0):
+                queue = other
         self._charge, self._priority = shares - (np.arange(len(Queue)) == queue), priorities[queue]
         priority = self._away_from_flights(self._priority)
         urgent = priority >= priority.max() / WITHIN
         eligible = np.flatnonzero((urgent | (room > 0)) & (priority > 0))
         slots = max(SLOTS, len(self.state.groups) // GROUPS_PER_SLOT, room // _WIDTH.least)
-        # Among equals: an opening, then those that have had least, the variables that gain most, the table's order.
-        progress = np.where(ledger.in_step, ledger.spent / self._roster.share, 0.0)
-        keys = [-ledger.level, progress, self._roster.start != Start.AT_ONCE, -priority]
-        keys = keys[1:] if priority.max() == np.inf and queue == Queue.RATE else keys
+        # Among equals: the table's order for those that go first, and otherwise the variables that gain most.
+        pressing = queue == Queue.RATE and priority.max() == np.inf
+        order = self._roster.offer if pressing else -ledger.level
+        keys = ledger.spent / self._roster.share, order, self._roster.start != Start.AT_ONCE, -priority
         ranked, taken = eligible[np.lexsort([key[eligible] for key in keys])], np.zeros(self._dim, bool)
         for k in ranked[: CANDIDATES_PER_SLOT * slots].tolist():
             indices = self.populations[k].indices
@@ -219,7 +222,7 @@ class ByGain(Schedule):
                 # Where all variables together have found a gain, a group's own descent may be stuck on a bad memory.
                 moved = np.zeros(self._dim, bool)
                 moved[turn.indices] = abs(outcome.shift) >= MOVED_MOST * abs(outcome.shift).max()
-                self.note_change(moved, lambda k: self._roster.start[k] == Start.FIRST and self._costs[k].turn > 0)
+                self.note_change(moved, lambda k: self._solvers[k].capabilities.uses_jac and self._roster.share[k] < 1)
         if self._pieces:
             self._note_nearby_gains(flight, outcomes, error)
 

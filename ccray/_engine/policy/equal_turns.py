@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ccray._engine.policy.schedule import Flight, Schedule
-from ccray._evaluation.turn import Outcome
+from ccray._evaluation.turn import Context, Outcome
 from ccray._grouping.structure import Structure
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Traits
@@ -20,7 +20,7 @@ class EqualTurns(Schedule):
         self._set_groups(structure.partition())
         self.state.populations = [self._new_population(indices, k) for k, indices in enumerate(self.state.groups)]
 
-    def choose(self, able: Array) -> Iterable[int]:
+    def choose(self, able: Array, context: Context) -> Iterable[int]:
         """Starts where the last round ran out of budget."""
         return [k for k in np.roll(np.arange(able.size), -self.state.next).tolist() if able[k]]
 

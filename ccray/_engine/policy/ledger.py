@@ -32,6 +32,7 @@ LARGEST_RISE = 1e6  # of a rate, as far as it is passed on to the populations on
 UNTRIED = 0.3  # of the latest rate on its variables: a solver's assumed rate, until it has been tried somewhere
 RESTART_FLOOR = 0.4  # of the best forecast on the same variables, since no one can foresee which restart will win
 AFTER_CHANGE_SHARE = 0.15  # of the evaluations: the most that a population gets by going first after each change
+WAIT_POWER = 0.5
 _LEAST = np.finfo(float).tiny
 
 
@@ -94,6 +95,7 @@ class Ledger:
     def expected_rates(self, roster: Roster) -> Array:
         assumed = np.where(roster.restarts, 0.0, self.level * np.nan_to_num(self.edge, nan=UNTRIED))
         rates = np.maximum(np.where(np.isnan(self.rate), assumed, self.rate), self.nearby)
+        rates = np.maximum(rates, np.where(self.grounded & ~roster.restarts, self.gain / self.evals, 0.0))
         return np.maximum(rates, _LEAST * (self.changed & ~roster.restarts))
 
     def forecast_rates(self, roster: Roster) -> Array:
@@ -101,7 +103,7 @@ class Ledger:
         best = np.zeros(self.gain.size)
         np.maximum.at(best, roster.family, np.where(roster.restarts & (self.gain < np.inf), self.gain, 0.0))
         floor = np.where(3 * self.won_at > self.spent, 1.0, RESTART_FLOOR) * best[roster.family]
-        gains = np.where(roster.restarts, np.maximum(self.gain, floor), self.gain)
+        gains = np.where(roster.restarts, np.maximum(self.gain, floor), self.gain * ~self.grounded)
         return np.where(roster.restarts & np.isnan(self.rate), np.inf, gains / self.evals)
 
     def priorities(self, roster: Roster, able: Array) -> tuple[Array, Array]:
@@ -113,7 +115,7 @@ class Ledger:
         leads = not rates.any() or (self.gain / self.evals > rates.max())[self.grounded & able].any()
         if not forecasts.any():
             forecasts = (roster.restarts & able) / (self.spent + 1)
-        waits = np.where(able & ~roster.restarts, self.round + 1 - self.last, 0.0)
+        waits = np.where(able & ~roster.restarts, (self.round + 1 - self.last) * roster.share**WAIT_POWER, 0.0)
         shares = np.array([0.0, TRIAL_SHARE * waits.any(), FORECAST_SHARES[int(leads)] * forecasts.any()])
         shares[Queue.RATE] = (1 - shares.sum()) * rates.any()
         return shares / shares.sum(), np.array([rates, waits, forecasts])

@@ -29,6 +29,7 @@ from ccray.subsolvers.local.lbfgs import LBFGS
 from ccray.subsolvers.local.newton import Newton
 from ccray.subsolvers.local.sqp import SQP
 
+_FORGETS = 0.1  # the prior of a solver that learns no curvature, and so gains early what others would gain for good
 _MANY = 30  # variables, from which a gradient may be too dear for a tiny budget
 _FEW = 100  # variables, up to which ECHT-DE pays
 
@@ -62,6 +63,7 @@ class Part(NamedTuple):
     reals: int  # among them
     is_everything: bool
     is_coupled: bool  # they cannot be searched group by group
+    is_dense: bool  # nor piece by piece
     pairs: Array | None  # every pair of them that may interact, if those are known and few
 
 
@@ -95,6 +97,13 @@ def _wants_sparse_hessian(part: Part) -> bool:
     return part.size > LARGE and not part.traits.residuals
 
 
+def _descent(part: Part) -> KinkAware:
+    """Where there is no structure to use, nothing is likelier to pay than an undisturbed descent."""
+    unstructured = part.is_dense or (part.traits.smooth and part.pairs is None)
+    return KinkAware(LBFGS(), persists=part.is_everything and unstructured and not part.traits.constrained)
+
+
+_PERSISTENT = _always(KinkAware(LBFGS(), persists=True))
 _DESCENT, _LOCAL_CMA = _always(KinkAware(LBFGS())), _always(CMAES(restarts=False, full_up_to=LARGE))
 _GROUPS = Scope.GROUP | Scope.PIECE
 
@@ -102,9 +111,9 @@ _GROUPS = Scope.GROUP | Scope.PIECE
 OFFERS = {
     # Integers and choices.
     "exchanges": Offer(_always(Exchanges()), Scope.WHOLE, Start.AFTER_EACH_CHANGE, lambda p: p.traits.constrained),
-    "moves": Offer(_always(IntegerSearch()), Scope.WHOLE, Start.FIRST),
     "group-moves": Offer(_always(IntegerSearch()), Scope.SEPARABLE | _GROUPS, Start.FIRST,
                          lambda p: not (p.traits.constrained or p.is_everything)),
+    "moves": Offer(_always(IntegerSearch()), Scope.WHOLE, Start.FIRST),
     "mixed": Offer(_always(MixedSearch()), Scope.GROUP | Scope.COUPLED, Start.LATER,
                    lambda p: not p.traits.constrained and 0 < p.reals <= min(LARGE, p.size - 1)),
     # Where the model offers more than its value, what an expert would try first.
@@ -112,24 +121,25 @@ OFFERS = {
     "sparse-sqp": Offer(_sqp, Scope.WHOLE, Start.FIRST, lambda p: p.traits.constrained and _wants_sparse_hessian(p)),
     "gauss-newton": Offer(_always(GaussNewton()), Scope.WHOLE, Start.AT_ONCE,
                           lambda p: p.traits.residuals and not p.traits.constrained),
-    "descent": Offer(_DESCENT, Scope.WHOLE, Start.AT_ONCE, lambda p: p.traits.gradients and not p.traits.constrained),
+    "descent": Offer(_PERSISTENT, Scope.WHOLE, Start.AT_ONCE, lambda p: p.traits.gradients and not p.traits.constrained),
     # Local search.
     "sparse": Offer(_always(SparseMoves()), Scope.WHOLE, Start.FIRST,
-                    lambda p: _real(p) and p.is_coupled and p.size >= _MANY and not p.traits.constrained),
+                    lambda p: _real(p) and p.is_dense and p.size >= _MANY and not p.traits.constrained, _FORGETS),
+    "centring": Offer(_always(Centring()), Scope.WHOLE, Start.FIRST, lambda p: _real(p) and not p.traits.constrained),
     "funnel": Offer(_always(Funnel()), Scope.GROUP | Scope.COUPLED, Start.FIRST,
                     lambda p: p.traits.rugged and not p.traits.constrained),
     "newton": Offer(_newton, Scope.WHOLE, Start.AFTER_EACH_CHANGE,
                     lambda p: p.pairs is not None and p.is_coupled and (p.size > LARGE or p.traits.constrained)),
-    "coordinate": Offer(_always(CoordinateSearch()), Scope.SEPARABLE | Scope.COUPLED, Start.FIRST),
-    "gradient": Offer(_DESCENT, Scope.GROUP | Scope.COUPLED, Start.FIRST),
+    "coordinate": Offer(_always(CoordinateSearch()), Scope.SEPARABLE, Start.FIRST),
+    "coupled-coordinate": Offer(_always(CoordinateSearch()), Scope.COUPLED, Start.FIRST, prior=_FORGETS),
+    "gradient": Offer(_descent, Scope.GROUP | Scope.COUPLED, Start.FIRST),
     "piece-gradient": Offer(_DESCENT, Scope.PIECE),
-    "refiner": Offer(_LOCAL_CMA, _GROUPS | Scope.COUPLED, prior=2),  # the shape that it learns pays later
-    "group-coordinate": Offer(_always(CoordinateSearch()), Scope.GROUP),
-    "chunk": Offer(_LOCAL_CMA, Scope.CHUNK, prior=0.2),  # it takes easy gains that the whole would get in passing
-    "centring": Offer(_always(Centring()), Scope.WHOLE, needs=lambda p: _real(p) and not p.traits.constrained),
+    "refiner": Offer(_LOCAL_CMA, _GROUPS | Scope.COUPLED),
+    "group-coordinate": Offer(_always(CoordinateSearch()), Scope.GROUP, prior=_FORGETS),
+    "chunk": Offer(_LOCAL_CMA, Scope.CHUNK, prior=_FORGETS),  # it takes easy gains that the whole would get in passing
     # Tests of the groups. Over truly independent ones they gain as fast at first, but converge far later.
     "whole": Offer(_DESCENT, Scope.ACROSS, prior=0.02),
-    "diagonal": Offer(_LOCAL_CMA, Scope.ACROSS, prior=0.2),
+    "diagonal": Offer(_LOCAL_CMA, Scope.ACROSS),
     # Other valleys. Multipliers change too often for a long run over many constrained variables.
     "hopping": Offer(lambda p: Hopping(relaxation_for(p.traits)), Scope.WHOLE,
                      needs=lambda p: _real(p) and p.is_coupled and not (p.traits.constrained and p.size > LARGE)),
@@ -144,7 +154,7 @@ def _part(variables: Array, space: Space, structure: Structure, traits: Traits, 
     is_everything, reals = variables.size == everything, variables.size - int(space.integer[variables].sum())
     is_coupled = not is_everything or traits.constrained or not structure.independent or structure.is_connected()
     pairs = None if structure.pairs is None or reals < everything else np.searchsorted(variables, structure.pairs)
-    return Part(traits, variables.size, reals, is_everything, is_coupled, pairs)
+    return Part(traits, variables.size, reals, is_everything, is_coupled, is_coupled and not structure.pieces, pairs)
 
 
 def _sets_by_scope(structure: Structure, traits: Traits) -> dict[Scope, list[Array]]:

@@ -96,7 +96,7 @@ class Schedule(ABC):
         """Makes the populations for a structure."""
 
     @abstractmethod
-    def choose(self, able: Array) -> Iterable[int]:
+    def choose(self, able: Array, context: Context) -> Iterable[int]:
         """The next round's populations, from those in the mask, most urgent first. Their variables are disjoint."""
 
     @abstractmethod
@@ -177,7 +177,7 @@ class Schedule(ABC):
         for flight in flights:
             able[flight.slots] = False
             remaining -= flight.reserved
-        if not (chosen := list(self.choose(able)) if able.any() else []):
+        if not (chosen := list(self.choose(able, context)) if able.any() else []):
             return None
         background, turns = self._in_background(chosen), list[Turn]()
         for k, (width, depth) in zip(chosen, self._shapes(chosen, background=background), strict=True):
