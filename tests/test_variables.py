@@ -236,7 +236,7 @@ def test_decades_are_solved_on_a_log_scale_and_hinted_at_without(caplog):
 
 
 def test_bounds_that_leave_nothing_free_say_so():
-    message = solve(sphere, (np.zeros(2), np.full(2, 5.0))).message
+    message = solve(sphere, [(0, 0), (5, 5)]).message
     assert "No variable was free" in message and "Bounds(lower, upper)" in message and "budget" not in message
 
 

@@ -76,7 +76,7 @@ class LearningTuning(NamedTuple):
 
 class AccuracyTuning(NamedTuple):
     least_budget: int = 8  # on less, not even one evaluation is repeated
-    first_share: float = 0.02  # of the budget: if a first line would cost more, it waits for a sign of error
+    first_share: float = 0.04  # of the budget: if a first line would cost more, it waits for a sign of error
     # The most that measuring may take of the evaluations so far, and by what factor those must grow between stalls.
     exact_pace: tuple[float, float] = (0.005, 1.5)
     inexact_pace: tuple[float, float] = (0.03, 1.15)

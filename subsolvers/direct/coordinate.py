@@ -29,6 +29,7 @@ _COMBINATIONS = 8  # enough halvings for the largest block
 _SHORTEST_STEP, _LONGEST_STEP = 1e-30, 0.4  # in step scales: a step must be able to grow again, and stay in the box
 _ADDITIVE = 0.7  # the share of their single gains that moves must keep together, for subsets not to be tried
 _EXACTLY, _FIRST_SWEEPS = 1e-3, 2  # the share to which those gains add up for separable variables; and their sweeps
+_SWEEP_EVALS = 3  # a variable, at least
 _CAPABILITIES = Capabilities()
 
 
@@ -56,7 +57,7 @@ class CoordinateSearch(Subsolver):
 
     def turn_evals(self, dim: int, wanted: int, state: CoordinateState | None) -> int:
         block = int(state.scalars[0].block) if state else _SMALLEST_BLOCK
-        return max(wanted, 3 * min(block, dim))
+        return max(wanted, _SWEEP_EVALS * min(block, dim))
 
     def start(self, gate: Gate, rng: np.random.Generator) -> CoordinateState:
         counts = dict.fromkeys(("cursor", "probed", "coupled"), 0)
@@ -67,7 +68,9 @@ class CoordinateSearch(Subsolver):
     def turn_report(self, state: CoordinateState, gate: Gate) -> Report:
         """While the gains of its moves add up, the variables look separable, and a few sweeps may solve them."""
         s = state.scalars[0]
-        return Report(gate.open, Forecast(in_step=bool(not s.coupled and s.probed < _FIRST_SWEEPS * gate.x.size)))
+        affordable = gate.budget > _SWEEP_EVALS * _FIRST_SWEEPS * gate.free
+        in_step = affordable and not s.coupled and s.probed < _FIRST_SWEEPS * gate.x.size
+        return Report(gate.open, Forecast(in_step=bool(in_step)))
 
     def evolve(self, state: CoordinateState, gate: Gate) -> None:
         state.scalars[0].value = gate.value

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccray._evaluation.job import Capabilities, Gate
+from ccray._evaluation.job import Capabilities, Forecast, Gate, Report
 from ccray._model.state import versioned
 from ccray._numerics.jit import kernel
 from ccray._numerics.stream import new_stream
@@ -23,16 +23,18 @@ _FIRST_STEP, _LONGEST_STEP = 0.2, 0.3  # in step scales; the first is the paper'
 _FIRST_SHARE, _NARROWING = 0.1, 0.7  # of the variables; and of that number's logarithm, by the end of the budget
 _WANTED_VERTEX = 0.3  # of a move's length: a longer move tells more about the slope than one that is just right
 _LEAST_CHANCE = 1e-200  # so that variables of no known worth are equally likely
+_FIRST_EVALS = 0.6  # a variable
 _MEMORY = 0.05  # the weight of the last move in the usual gain
 
 
-@versioned("sparse-moves", 1)
+@versioned("sparse-moves", 2)
 @dataclass
 class SparseState:
     steps: Array  # per variable, in step scales
     worth: Array  # per variable: what it is expected to add to a move's gain; 0 before the first
     stream: Array
     usual_gain: float = 0.0  # per evaluation
+    spent: int = 0
 
 
 class _Move(NamedTuple):
@@ -47,6 +49,11 @@ class _Move(NamedTuple):
 
 @dataclass(frozen=True)
 class SparseMoves(Subsolver):
+    persists: bool = False  # whether its first moves, in which it finds the variables that matter, are one step
+
+    def turn_report(self, state: SparseState, gate: Gate) -> Report:
+        return Report(forecast=Forecast(in_step=self.persists and state.spent < _FIRST_EVALS * gate.x.size))
+
     @property
     def capabilities(self) -> Capabilities:
         return _CAPABILITIES
@@ -63,6 +70,7 @@ class SparseMoves(Subsolver):
         with np.errstate(all="ignore"):
             while gate.open:
                 (_move_side_by_side if gate.width > 3 else _move)(state, gate, rng)
+        state.spent += gate.spent
 
 
 def _draw(state: SparseState, gate: Gate, rng: np.random.Generator, count: int) -> list[_Move]:

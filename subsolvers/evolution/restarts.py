@@ -42,20 +42,25 @@ class Funnel(Restarts):
     """For a rugged model. Its first run follows the trend under the ripples, and learns only a diagonal so that it
     ends in time. Until then it is in the middle of a step."""
 
+    scans: bool = True  # for valleys first. Without any, it is an ordinary series of restarts
+
     def cost(self, dim: int, traits: Traits) -> Cost:
         return Cost(_FUNNEL_EVALS[0] * dim)
 
     def turn_evals(self, dim: int, wanted: int, state: CMAState | None) -> int:
-        return CMAES.turn_evals(self, dim, wanted, state)
+        return super().turn_evals(dim, wanted if state else 0, state)
 
     def start(self, gate: Gate, rng: np.random.Generator) -> CMAState:
+        if self.scans and not (state := super().start(gate, rng)).multimodal:
+            return state
         hurried = replace(self, sigma=0.2, full_up_to=0)
         state = hurried._first_state(gate, rng, _population_for(gate.x.size, _funnel_evals(gate)))
         state.multimodal = True
         return state
 
     def turn_report(self, state: CMAState, gate: Gate) -> Report:
-        report, in_step = super().turn_report(state, gate), not state.runs and state.spent < _funnel_evals(gate)
+        report = super().turn_report(state, gate)
+        in_step = state.multimodal and not state.runs and state.spent < _funnel_evals(gate)
         return replace(report, forecast=report.forecast._replace(in_step=in_step))
 
 

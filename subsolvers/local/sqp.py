@@ -31,6 +31,7 @@ _ARMIJO = 1e-4
 _TRIALS = 10  # along one arc
 _LENGTHS = np.array([4, 2, 1.4, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01, 1e-3, 1e-4, 1e-6])
 _WEIGHT_MARGIN = 1.2  # over the multipliers, so that a step's gain in feasibility shows in the merit
+_WEIGHT_MEMORY = 100  # times the largest multiplier: a heavier weight is left from far away, and makes steps crawl
 _PROJECTIONS = 5
 _PATIENCE = 8  # steps in a row that gain next to nothing, as at a kink
 _NEXT_TO_NOTHING = 1e-10  # of the merit's size
@@ -203,7 +204,9 @@ def _advance(state: SQPState, gate: Gate, model: _Model, curvature: qp.Curvature
     region, (step, multipliers) = found
     multipliers = multipliers / model.norms
     gained = model.violations(values) - model.violations(values + model.norms * (model.slopes @ step))
-    weights = np.maximum(_WEIGHT_MARGIN * abs(multipliers), (state.weights + abs(multipliers)) / 2)
+    heaviest = _WEIGHT_MEMORY * max(abs(multipliers * model.norms).max(initial=0), abs(model.gradient).max())
+    earlier = np.minimum(state.weights, heaviest / model.norms)
+    weights = np.maximum(_WEIGHT_MARGIN * abs(multipliers), (earlier + abs(multipliers)) / 2)
     shortfall = model.gradient @ step + step @ curvature.times(step) / 2 - weights @ gained
     if shortfall > 0 and (fall := (gained / model.norms).sum()) > 0:
         weights = weights + 2 * shortfall / fall / model.norms

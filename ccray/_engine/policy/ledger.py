@@ -127,8 +127,8 @@ class Ledger:
             siblings, edge = roster.offer == roster.offer[k], np.clip(measured / self.level[k], CONVERGED_FADE**2, 10)
             self.edge[siblings] = np.sqrt(edge * np.nan_to_num(self.edge[k], nan=edge))
         if 0 < before < np.inf and 0 < rate < np.inf and not converged:
-            # Populations on the same variables draw on one stock of gain, so their rates move together.
-            self.rate[family] *= (min(rate, LARGEST_RISE * before) / before) ** SHARED_TREND
+            # Populations on the same variables draw on one stock of gain, so older rates follow this one.
+            self.rate[family & (self.last <= self.last[k])] *= (min(rate, LARGEST_RISE * before) / before) ** SHARED_TREND
         self.rate[k], self.last[k], self.nearby[k], self.changed[k] = rate, self.round, 0.0, False
         self.spent[k] += evals
         if 0 < measured < np.inf:

@@ -83,6 +83,10 @@ def _real(part: Part) -> bool:
     return part.reals == part.size
 
 
+def _rugged(part: Part) -> bool:
+    return part.traits.rugged and not part.traits.constrained
+
+
 def _sqp(part: Part) -> SQP:
     return SQP(part.pairs if part.size > LARGE else None)
 
@@ -100,7 +104,9 @@ def _wants_sparse_hessian(part: Part) -> bool:
 def _descent(part: Part) -> KinkAware:
     """Where there is no structure to use, nothing is likelier to pay than an undisturbed descent."""
     unstructured = part.is_dense or (part.traits.smooth and part.pairs is None)
-    return KinkAware(LBFGS(), persists=part.is_everything and unstructured and not part.traits.constrained)
+    return KinkAware(
+        LBFGS(), persists=part.is_everything and _real(part) and unstructured and not part.traits.constrained
+    )
 
 
 _PERSISTENT = _always(KinkAware(LBFGS(), persists=True))
@@ -121,18 +127,23 @@ OFFERS = {
     "sparse-sqp": Offer(_sqp, Scope.WHOLE, Start.FIRST, lambda p: p.traits.constrained and _wants_sparse_hessian(p)),
     "gauss-newton": Offer(_always(GaussNewton()), Scope.WHOLE, Start.AT_ONCE,
                           lambda p: p.traits.residuals and not p.traits.constrained),
-    "descent": Offer(_PERSISTENT, Scope.WHOLE, Start.AT_ONCE, lambda p: p.traits.gradients and not p.traits.constrained),
+    "descent": Offer(_PERSISTENT, Scope.WHOLE, Start.AT_ONCE,
+                     lambda p: p.traits.gradients and not p.traits.constrained),
     # Local search.
-    "sparse": Offer(_always(SparseMoves()), Scope.WHOLE, Start.FIRST,
+    "sparse": Offer(lambda p: SparseMoves(persists=not p.traits.smooth), Scope.WHOLE, Start.FIRST,
                     lambda p: _real(p) and p.is_dense and p.size >= _MANY and not p.traits.constrained, _FORGETS),
-    "centring": Offer(_always(Centring()), Scope.WHOLE, Start.FIRST, lambda p: _real(p) and not p.traits.constrained),
-    "funnel": Offer(_always(Funnel()), Scope.GROUP | Scope.COUPLED, Start.FIRST,
-                    lambda p: p.traits.rugged and not p.traits.constrained),
+    "centring": Offer(_always(Centring()), Scope.WHOLE, Start.FIRST,
+                      lambda p: _real(p) and not p.traits.constrained),
+    "funnel": Offer(_always(Funnel(scans=False)), Scope.COUPLED | Scope.GROUP, Start.FIRST,
+                    lambda p: _rugged(p) and p.is_everything),
     "newton": Offer(_newton, Scope.WHOLE, Start.AFTER_EACH_CHANGE,
                     lambda p: p.pairs is not None and p.is_coupled and (p.size > LARGE or p.traits.constrained)),
     "coordinate": Offer(_always(CoordinateSearch()), Scope.SEPARABLE, Start.FIRST),
     "coupled-coordinate": Offer(_always(CoordinateSearch()), Scope.COUPLED, Start.FIRST, prior=_FORGETS),
     "gradient": Offer(_descent, Scope.GROUP | Scope.COUPLED, Start.FIRST),
+    # Only after a first descent can a line tell a group's valleys from the wiggles of a single slope.
+    "group-funnel": Offer(_always(Funnel()), Scope.COUPLED | _GROUPS, Start.FIRST,
+                          lambda p: _rugged(p) and not p.is_everything),
     "piece-gradient": Offer(_DESCENT, Scope.PIECE),
     "refiner": Offer(_LOCAL_CMA, _GROUPS | Scope.COUPLED),
     "group-coordinate": Offer(_always(CoordinateSearch()), Scope.GROUP, prior=_FORGETS),
