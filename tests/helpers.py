@@ -1,3 +1,4 @@
+import collections
 import os
 import subprocess
 import sys
@@ -27,6 +28,14 @@ def rosenbrock(x):
 
 def solve(fun, bounds=None, **options):
     return ccray.minimize(fun, bounds, **{"seed": 1, "workers": 1, "max_evals": 3000, **options})
+
+
+def spent_by_solver(result):
+    spent = collections.Counter()
+    for row in result.history.to_pylist():
+        for solver, evals in zip(row["solvers"], row["group_evals"], strict=True):
+            spent[solver] += evals
+    return spent
 
 
 def stop_after(rounds):

@@ -26,7 +26,6 @@ from ccray._model import state
 from ccray._model.problem import definition_of, of_residuals, problem_from
 from ccray._storage import archive, checkpoint, codec, folder
 from ccray.subsolvers._registry import SUBSOLVERS
-from ccray.subsolvers.local.kinks import BFGSState
 
 LAYOUTS = ROOT / "tests/fixtures/state-layouts.json"
 
@@ -68,7 +67,6 @@ def layouts():
     # These last only from one round to the next.
     visit([Unassessed(0, np.zeros(1)), Solution(*np.zeros((3, 1))), Found((0, 0), *np.zeros((2, 1)))])
     visit(ConstraintCheck())
-    visit(BFGSState(np.zeros(1), 0.0, np.ones(1), 0.1))
     return found
 
 

@@ -15,7 +15,8 @@ from ccray._engine.constraints.lagrangian import AugmentedLagrangian, first_lagr
 from ccray._engine.coordinator import Coordinator
 from ccray._engine.engine import Engine
 from ccray._engine.method import resolve_method
-from ccray._engine.policy.ledger import Aim, Ledger, next_rate
+from ccray._engine.policy.ledger import SHARED_TREND, Ledger, Queue, Roster, next_rate
+from ccray._engine.policy.offers import Start
 from ccray._engine.record import Record
 from ccray._engine.state import first_state
 from ccray._engine.stopping import reason_to_stop
@@ -62,41 +63,36 @@ def test_a_rate_rises_at_once_and_falls_by_degrees(rate, measured, error, conver
     assert next_rate(rate, measured, 100, error, converged=converged) == pytest.approx(expected)
 
 
-def ledger(rates, promise=0.0, proven=False):
-    """The last population is an explorer, and the first two share their variables."""
+def ledger(rates, gain=0.0, grounded=False):
+    """The last population restarts, and the first three share their variables."""
     count = len(rates) + 1
-    explorer, nothing = np.arange(count) == count - 1, np.zeros(count, bool)
-    family = np.maximum(np.arange(count), 1)
-    numbers = np.array([*rates, 0.0]), promise * explorer, proven & explorer, np.zeros(count), np.zeros(count)
-    return Ledger(*numbers, explorer, family, ~nothing, nothing, trial_budget=500, scouting=False)
+    numbers, book = np.arange(count), Ledger.blank(count)
+    book.rate[:], book.gain[-1], book.grounded[-1] = [*rates, 0.0], gain, grounded
+    starts = np.full(count, Start.LATER)
+    return book, Roster(numbers, np.maximum(numbers, 2), starts, numbers == count - 1, np.zeros(count), np.ones(count))
 
 
 @pytest.mark.parametrize(
-    ("book", "shares"),
+    ("books", "shares"),
     [
         (ledger([np.inf, 1.0]), [1, 0, 0]),
-        (ledger([1.0, 2.0], promise=9.0), [0.86, 0.06, 0.08]),
-        (ledger([1.0, 2.0], promise=9.0, proven=True), [0.14, 0.06, 0.8]),
-        (ledger([1.0, 20.0], promise=9.0, proven=True), [0.86, 0.06, 0.08]),
-        (ledger([0.0, 0.0]), [0, 0.15, 0.85]),
+        (ledger([1.0, 2.0], gain=9.0), [0.82, 0.1, 0.08]),
+        (ledger([1.0, 2.0], gain=9.0, grounded=True), [0.1, 0.1, 0.8]),
+        (ledger([1.0, 20.0], gain=9.0, grounded=True), [0.82, 0.1, 0.08]),
+        (ledger([0.0, 0.0]), [0, 1 / 9, 8 / 9]),
     ],
 )
-def test_each_aim_gets_its_share_whatever_the_lengths_of_the_rounds(book, shares):
-    spent, able, rng = np.zeros(len(Aim)), np.ones(3, bool), np.random.default_rng(0)
-    for evals in rng.integers(10, 1000, 3000):
-        spent[book.aim(able)] += evals
-        book.credit += evals * book.charge(able, book.aim(able))
-    assert spent / spent.sum() == pytest.approx(shares, abs=2e-3)
+def test_restarts_lead_only_once_their_forecast_is_grounded_and_best(books, shares):
+    book, roster = books
+    assert len(shares) == len(Queue)
+    assert book.priorities(roster, np.ones(3, bool))[0] == pytest.approx(shares)
 
 
-def test_a_family_shares_its_trend_and_trials_end():
-    book = ledger([1.0, 4.0, 4.0, np.inf])
-    book.note_turn(0, 1600.0, 100, 0.0, converged=False)
-    book.end_trials()
-    assert book.rate.tolist() == pytest.approx([16, 4 * 16**0.75, 4, np.inf, 0])
-    book.note_turn(2, 0.0, 500, 0.0, converged=True)
-    book.end_trials()
-    assert book.rate[2:4].tolist() == pytest.approx([0.04, 0])
+def test_only_older_rates_on_the_same_variables_follow_a_trend():
+    book, roster = ledger([1.0, 4.0, 4.0, 4.0])
+    book.last[:4] = 5, 3, 7, 3
+    book.note_turn(0, roster, 1600.0, 100, 0.0, converged=False)
+    assert book.rate[:4].tolist() == pytest.approx([16, 4 * 16**SHARED_TREND, 4, 4])
 
 
 @given(st.floats(-9, 9), st.floats(0, 9), st.floats(0.1, 9))

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import assert_same_run, box, solve, sphere
+from helpers import assert_same_run, box, solve, spent_by_solver, sphere
 from scipy import optimize
 
 import ccray
@@ -94,11 +94,9 @@ def test_a_smooth_model_still_gets_its_gradient_on_a_tiny_budget():
     assert solve(sphere, box(1000), max_evals=2000).fun < 1e-6
 
 
-def test_a_smooth_coupled_model_is_left_to_gradients_once_they_are_affordable(tmp_path):
-    solve(lambda x: float(np.sum(np.cumsum(x) ** 2)), box(100), max_evals=2000, output=tmp_path)
-    schedule = checkpoint.read(tmp_path / "checkpoint.npz")[1].state.schedule
-    offers = {population.offer for population in schedule.populations}
-    assert "gradient" in offers and "sparse" not in offers
+def test_a_smooth_coupled_model_is_left_to_gradients_once_they_are_affordable():
+    result = solve(lambda x: float(np.sum(np.cumsum(x - 1) ** 2)), box(100), max_evals=2000)
+    assert spent_by_solver(result)["gradient"] > 1500
 
 
 @pytest.mark.parametrize("worth", [[0.0] * 5, [1.0, 4.0, 0.0, 25.0, 9.0]])
@@ -129,14 +127,12 @@ def test_the_wind_farms_published_layout_and_a_better_one():
     assert result.status == 1 and result.maxcv == 0
 
 
-def test_hopping_does_not_starve_the_restarts_of_cma_es(tmp_path):
+def test_hopping_does_not_starve_the_restarts_of_cma_es():
     def ripples(x):
         z = np.cumsum(x - 0.3)
         return float((z * z - np.cos(20 * z)).sum())
 
-    solve(ripples, box(10), max_evals=30_000, output=tmp_path)
-    schedule = checkpoint.read(tmp_path / "checkpoint.npz")[1].state.schedule
-    spent = dict(zip((population.offer for population in schedule.populations), schedule.ledger.spent, strict=True))
+    spent = spent_by_solver(solve(ripples, box(10), max_evals=30_000))
     assert min(spent["hopping"], spent["explorer"]) > 1500
 
 

@@ -191,4 +191,4 @@ def _history_table(rows: list[HistoryRow]) -> Any:
     kinds = {"round": whole, "phase": pa.string(), "nfev": whole, "fun": real, "maxcv": real, "feasible": pa.bool_()}
     kinds |= {"groups": lists, "group_evals": lists, "solvers": pa.list_(pa.string()), "gains": pa.list_(real)}
     kinds |= {name: real for row in rows for name in row.columns if name not in kinds}
-    return pa.Table.from_pylist([row._asdict() | row.columns for row in rows], pa.schema(kinds))
+    return pa.Table.from_pylist([{**row._asdict(), **row.columns} for row in rows], pa.schema(kinds))

@@ -80,7 +80,8 @@ class Coordinator(Run):
         if record.feasible and record.fun + TUNING.ending.gain * abs(record.fun) < state.last_gain[1]:
             state.last_gain = record.nfev, record.fun
         summary = record.nfev - record.njev, record.fun, record.maxcv(self.rows), record.feasible
-        state.history.append(HistoryRow(len(state.history) + 1, phase.value, *summary, *turns))
+        work = turns.groups, turns.evals, turns.columns, turns.solvers, turns.gains
+        state.history.append(HistoryRow(len(state.history) + 1, phase.value, *summary, *work))
         if state.step_scale and phase == Phase.EVOLVE:
             adapt_step_scale(self, state.step_scale)
 

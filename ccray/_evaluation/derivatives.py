@@ -104,19 +104,19 @@ def typical_slopes(gate: Gate, rng: np.random.Generator, samples: int, width: fl
     return np.where(known, changes, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1) / width
 
 
-def dense_bends(gate: Gate, x: Array, merit: float, width: float) -> Array:
+def dense_hessian(gate: Gate, x: Array, merit: float, width: float) -> Array:
     """The merit's Hessian times width^2, for n (n + 1) evaluations. It is not finite where a probe failed."""
     steps = np.diag(width * gate.scale)
 
-    def bends(moves: Array) -> Array:
+    def curvatures(moves: Array) -> Array:
         return (gate.evaluate(np.vstack([x + moves, x - moves])) - merit).reshape(2, -1).sum(axis=0)
 
     with np.errstate(invalid="ignore"):
-        diagonal = bends(steps)
+        diagonal = curvatures(steps)
         matrix = np.diag(diagonal)
         for pairs in batches(gate, np.column_stack(np.tril_indices(x.size, -1))) if x.size > 1 else ():
             i, j = pairs.T
-            matrix[i, j] = matrix[j, i] = (bends(steps[i] + steps[j]) - diagonal[i] - diagonal[j]) / 2
+            matrix[i, j] = matrix[j, i] = (curvatures(steps[i] + steps[j]) - diagonal[i] - diagonal[j]) / 2
     return matrix
 
 
@@ -131,19 +131,19 @@ def sparse_quadratic(gate: Gate, x: Array, multipliers: Array, pairs: Array, wid
     dim, weights, steps = x.size, np.append(1.0, multipliers), width * gate.scale
     base = np.clip(x, gate.lower + steps, gate.upper - steps)
     [centre] = gate.measure(base)
-    slopes, bends, crossed = [], [], [np.zeros(0)]
+    slopes, curvatures, crossed = [], [], [np.zeros(0)]
     for chosen in batches(gate, np.arange(dim)):
         up = gate.measure_probes(base, chosen, base[chosen] + steps[chosen]) - centre
         down = gate.measure_probes(base, chosen, base[chosen] - steps[chosen]) - centre
         slopes.append(sparse.csr_array(finite(up - down).T / (2 * width)))
-        bends.append(finite(up + down) @ weights)
+        curvatures.append(finite(up + down) @ weights)
     for some in batches(gate, pairs):
         points, both = np.tile(base, (len(some), 1)), 0.0
         for sign in (1, -1):
             np.put_along_axis(points, some, base[some] + sign * steps[some], axis=1)
             both += gate.measure(points) - centre
         crossed.append(finite(both) @ weights)
-    diagonal, all_slopes = np.concatenate(bends), sparse.hstack(slopes, format="csr")
+    diagonal, all_slopes = np.concatenate(curvatures), sparse.hstack(slopes, format="csr")
     mixed = (np.concatenate(crossed) - diagonal[pairs].sum(axis=1)) / 2
     upper = sparse.csr_array((mixed, tuple(pairs.T)), shape=(dim, dim))
     hessian = (upper + upper.T + sparse.diags_array(diagonal)) / width**2
@@ -155,7 +155,7 @@ class Parabolas(NamedTuple):
     """Along each variable. NaN where a probe failed."""
 
     slopes: Array
-    bends: Array
+    curvatures: Array
     offsets: Array  # two rows: where the probes were
     changes: Array  # and by how much the merit differed there
 
@@ -192,13 +192,13 @@ def parabolas(gate: Gate, x: Array, merit: float, widths: Array) -> Parabolas:
     offsets, changes = merit_changes(gate, x, merit, variables, np.column_stack([first, second]).ravel())
     offsets, changes = offsets.reshape(-1, 2).T, changes.reshape(-1, 2).T
     secants = changes / offsets
-    bends = 2 * (secants[1] - secants[0]) / (offsets[1] - offsets[0])
-    return Parabolas(secants[0] - bends * offsets[0] / 2, bends, offsets, changes)
+    curvatures = 2 * (secants[1] - secants[0]) / (offsets[1] - offsets[0])
+    return Parabolas(secants[0] - curvatures * offsets[0] / 2, curvatures, offsets, changes)
 
 
-def slopes_given_bends(offsets: Array, changes: Array, bends: Array) -> Array:
+def slopes_given_curvatures(offsets: Array, changes: Array, curvatures: Array) -> Array:
     """One-sided differences, less the bias that the curvature gives them."""
-    return changes / offsets - bends * offsets / 2
+    return changes / offsets - curvatures * offsets / 2
 
 
 def unit_hessian(gate: Gate, x: Array) -> Array:

@@ -14,6 +14,8 @@ from ccray._numerics.types import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ccray._api.result import Result
+
 _MOST_PANELS = 24
 _MOST_BARS = 40
 _PIXELS = 1000  # per side of the structure picture; more variables share a pixel
@@ -134,31 +136,43 @@ def _violation(figure: Any, runs: list[_Run]) -> None:
 
 
 def _budget(figure: Any, runs: list[_Run]) -> None:
+    """Each solver's share of the evaluations, beside its share of the gain."""
     from matplotlib import ticker
 
     for axes, run in zip(_panels(figure, len(runs), (7, 6)), runs, strict=True):
-        spent: collections.Counter[str] = collections.Counter()
-        before, groups = 0, run.result.groups
-        for row in run.result.history.to_pylist():
-            for group, evals in zip(row["groups"], row["group_evals"], strict=True):
-                known = 0 <= group < len(groups)
-                spent[f"group {group} ({groups[group].size} variables)" if known else "several groups at once"] += evals
-            spent["merging" if row["phase"] == "evolve" else row["phase"]] += (
-                row["nfev"] - before - sum(row["group_evals"])
-            )
-            before = row["nfev"]
-        bars = (+spent).most_common()
-        if len(bars) > _MOST_BARS:
-            bars[_MOST_BARS - 1 :] = [
-                (f"{len(bars) - _MOST_BARS + 1} others", sum(n for _, n in bars[_MOST_BARS - 1 :]))
-            ]
-        names = [name for name, _ in bars]
-        axes.barh(names, [evals for _, evals in bars], color=["C0" if "(" in name else "0.6" for name in names])
+        spent, gained = _work_done(run.result)
+        names = [name for name, _ in spent.most_common()]
+        if len(names) > _MOST_BARS:
+            others = f"{len(names) - _MOST_BARS + 1} others"
+            spent[others] = sum(spent.pop(name) for name in names[_MOST_BARS - 1 :])
+            gained[others] = sum(gained.pop(name, 0.0) for name in names[_MOST_BARS - 1 :])
+            names[_MOST_BARS - 1 :] = [others]
+        places, total_gain = np.arange(len(names)), sum(gained.values())
+        axes.barh(places - 0.2, [spent[name] / spent.total() for name in names], 0.4, label="evaluations")
+        if total_gain > 0:
+            axes.barh(places + 0.2, [gained[name] / total_gain for name in names], 0.4, label="gain")
+        axes.set_yticks(places, names, fontsize=8)
         axes.invert_yaxis()
         axes.margins(y=0.01)
-        axes.tick_params(axis="y", labelsize=8)
-        axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
-        axes.set(xlabel="evaluations", title=f"{run.result.problem}\n{run.label}")
+        axes.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+        axes.legend(loc="lower right", frameon=False)
+        axes.set(xlabel=f"share, of {spent.total():,} evaluations", title=f"{run.result.problem}\n{run.label}")
+
+
+def _work_done(result: "Result") -> tuple[collections.Counter[str], dict[str, float]]:
+    """Evaluations and gain, by solver. Turns of an older release name none, so they go by group."""
+    spent: collections.Counter[str] = collections.Counter()
+    gained: dict[str, float] = collections.defaultdict(float)
+    before = 0
+    for row in result.history.to_pylist():
+        names = row.get("solvers") or [f"group {group}" if group >= 0 else "several groups" for group in row["groups"]]
+        gains = row.get("gains") or [0.0] * len(names)
+        for name, evals, gain in zip(names, row["group_evals"], gains, strict=True):
+            spent[name] += evals
+            gained[name] += gain if np.isfinite(gain) else 0.0
+        spent["merging" if row["phase"] == "evolve" else row["phase"]] += row["nfev"] - before - sum(row["group_evals"])
+        before = row["nfev"]
+    return +spent, gained
 
 
 def _structure(figure: Any, runs: list[_Run]) -> None:

@@ -135,9 +135,9 @@ def _probe_block(handle: Array, box: Box, x: Array, a: CoordinateState, block: A
             )
         left, right = p.positions[2 * i] - x[j], p.positions[2 * i + 1] - x[j]
         left_slope, right_slope = (p.merits[2 * i] - s.value) / left, (p.merits[2 * i + 1] - s.value) / right
-        bend = (right_slope - left_slope) / (right - left)
-        if 0 < bend < np.inf:
-            move = clip((left - left_slope / bend) / 2, -10 * a.steps[j], 10 * a.steps[j])
+        curvature = (right_slope - left_slope) / (right - left)
+        if 0 < curvature < np.inf:
+            move = clip((left - left_slope / curvature) / 2, -10 * a.steps[j], 10 * a.steps[j])
         elif min(p.merits[2 * i], p.merits[2 * i + 1]) < s.value:
             move = 3 * (left if p.merits[2 * i] < p.merits[2 * i + 1] else right)
         else:

@@ -136,12 +136,12 @@ def _move_side_by_side(state: SparseState, gate: Gate, rng: np.random.Generator)
 
 def _vertex(ahead: float, behind: float) -> tuple[float, float]:
     """Its place, in moves, and what it promises."""
-    slope, bend = (ahead - behind) / 2, (ahead + behind) / 2
-    if not np.isfinite(bend):
+    slope, curvature = (ahead - behind) / 2, (ahead + behind) / 2
+    if not np.isfinite(curvature):
         return 0.0, 0.0
-    if 2 * bend <= abs(slope):
-        return -np.sign(slope), max(abs(slope) - bend, 0.0)
-    return -slope / (2 * bend), slope**2 / (4 * bend)
+    if 2 * curvature <= abs(slope):
+        return -np.sign(slope), max(abs(slope) - curvature, 0.0)
+    return -slope / (2 * curvature), slope**2 / (4 * curvature)
 
 
 def _learn(state: SparseState, moved: Array, vertex: float, gain: float, change: float) -> None:

@@ -3,7 +3,7 @@
 A sweep tries every unit move, and combines those that gain. Where none does, the least harmful are tried in pairs,
 which follows a valley or a constraint: one up and another down. If the budget allows, a measured Hessian picks the
 pairs, and adds the Newton step, rounded one variable after another (Babai's nearest plane). Where that fails too,
-a few variables are thrown elsewhere and the others settle round them; the result is kept if it is no worse.
+a few variables are moved elsewhere and the others settle round them; the result is kept if it is no worse.
 """
 
 import contextlib
@@ -68,7 +68,7 @@ class IntegerSearch(Subsolver):
                 start = x if merit <= least else best
                 x = kicked(gate, start, int(rng.integers(2, _LONGEST_KICK + 1)), rng)
                 [merit], held = gate.evaluate(x), x != start
-            # Those that were thrown are held at first, or they would simply move back.
+            # Those that were moved are held at first, or they would simply move back.
             reached, value = _descend(gate, x, merit, np.flatnonzero(~held), state.mixed, rng)
             state.settled = not (value < merit or held.any())
             if value < merit:
@@ -136,10 +136,10 @@ def _modelled(gate: Gate, x: Array, moves: Moves, changes: Array, mixed: Array) 
 
     # Only a variable that can move both ways shows its slope and its curvature.
     free = np.flatnonzero(np.bincount(j, minlength=x.size) == 2)
-    slopes, bends = np.bincount(j, signs * changes, x.size)[free] / 2, np.bincount(j, changes, x.size)[free]
+    slopes, curvatures = np.bincount(j, signs * changes, x.size)[free] / 2, np.bincount(j, changes, x.size)[free]
     for damping in _DAMPINGS if free.size else ():
         with contextlib.suppress(np.linalg.LinAlgError):
-            factor = np.linalg.cholesky(mixed[np.ix_(free, free)] + np.diag(bends * (1 + damping))).T
+            factor = np.linalg.cholesky(mixed[np.ix_(free, free)] + np.diag(curvatures * (1 + damping))).T
             point = x.copy()
             point[free] += _nearest_plane(factor, -linalg.cho_solve((factor, False), slopes))
             points.append(np.clip(point, np.ceil(gate.lower), np.floor(gate.upper)))

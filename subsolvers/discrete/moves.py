@@ -39,7 +39,7 @@ def unit_moves(gate: Gate, x: Array, rng: np.random.Generator, variables: Array 
 
 
 def kicked(gate: Gate, x: Array, count: int, rng: np.random.Generator) -> Array:
-    """With so many variables thrown elsewhere: a choice to any option, an integer by a log-uniform step."""
+    """With so many variables moved elsewhere: a choice to any option, an integer by a log-uniform step."""
     chosen = rng.permutation(x.size)[:count]
     low, high, x = np.ceil(gate.lower[chosen]), np.floor(gate.upper[chosen]), x.copy()
     steps = np.floor(np.maximum(gate.scale[chosen], 2) ** rng.random(chosen.size) ** 2) * rng.choice(

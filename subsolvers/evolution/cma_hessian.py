@@ -7,7 +7,7 @@ the others, and where small ripples are mild.
 
 import numpy as np
 
-from ccray._evaluation.derivatives import dense_bends
+from ccray._evaluation.derivatives import dense_hessian
 from ccray._evaluation.job import Gate
 from ccray._numerics.types import Array
 
@@ -40,7 +40,7 @@ def width(gate: Gate, merit: float) -> float | None:
 
 def inverse_hessian(gate: Gate, x: Array, merit: float, width: float) -> Array | None:
     """In step scales, with absolute eigenvalues, the largest being 1. None if not worth having."""
-    dim, hessian = x.size, dense_bends(gate, x, merit, width)
+    dim, hessian = x.size, dense_hessian(gate, x, merit, width)
     if not np.isfinite(hessian).all() or not hessian.any():
         return None
     values, vectors = np.linalg.eigh(hessian / abs(hessian).max())

@@ -63,7 +63,7 @@ class LimitedMemory(Curvature):
         )
 
     def doubt(self, state: QuasiNewtonState) -> bool:
-        had, dropped = bool(state.steps), len(state.steps) // 2 + 1 if state.intervals.bends is not None else None
+        had, dropped = bool(state.steps), len(state.steps) // 2 + 1 if state.intervals.curvatures is not None else None
         del state.steps[:dropped], state.changes[:dropped]
         return had
 

@@ -143,7 +143,7 @@ class Adapted(Derivatives):
         return 2 * dim
 
     def inverse_diagonal(self, state: QuasiNewtonState) -> Array:
-        curvatures = intervals.curvatures(state.intervals)
+        curvatures = intervals.trusted_curvatures(state.intervals)
         low, typical, high = np.quantile(curvatures, [0.1, 0.5, 0.9])
         ratios = np.maximum(curvatures / typical, 1 / _WIDEST_SCALING)
         # Where most are alike, scaling them gains little and breaks up clustered eigenvalues, so only outliers are.

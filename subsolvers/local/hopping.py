@@ -1,6 +1,6 @@
-"""Iterated local search: throw some variables elsewhere, relax all, and keep the result if it is better.
+"""Iterated local search: move some variables elsewhere, relax all, and keep the result if it is better.
 
-A relaxation costs many gradients, so a throw is the best of many, and a relaxation is given up once it cannot catch up.
+A relaxation costs many gradients, so a move is the best of many, and a relaxation is given up once it cannot catch up.
 """
 
 from dataclasses import dataclass, field, replace
@@ -19,13 +19,13 @@ from ccray.subsolvers.local.gauss_newton import GaussNewton
 from ccray.subsolvers.local.gradients import Forward, Given
 from ccray.subsolvers.local.line_searches import Parabolic, Wolfe
 from ccray.subsolvers.local.quasi_newton import QuasiNewton
-from ccray.subsolvers.local.relocation import EVALS_PER_VARIABLE, throw
+from ccray.subsolvers.local.relocation import EVALS_PER_VARIABLE, relocate
 from ccray.subsolvers.local.sqp import SQP
 
 _CAPABILITIES = Capabilities(integers=False, needs_repeats=True, needs_finite_start=True, uses_jac=True, restarts=True)
 _LEAST_EVALS = 500  # a variable, which leave room for a few relaxations
 _MEMORY = 12  # pairs: a relaxation is short, and the curvature changes along it
-_MOST_THROWS = 3  # in one hop
+_MOST_RELOCATIONS = 3  # in one hop
 _SHAKES = (0.02, 0.15)  # in step scales: the range of a move of all variables
 _WINDOW = 4  # steps, over which a relaxation's pace is measured
 _CATCH_UP = 6  # windows at that pace, within which it must be able to reach the incumbent
@@ -34,7 +34,7 @@ _FIRST_SHARE = 0.02  # of the budget, after which its hope of a win has halved
 _STREAK = 3  # it is still winning until it has spent this many times what it had at its last win
 _TEMPERATURE = 0.2  # of that gap: Metropolis' rule lets it leave a funnel
 _SAME_VALLEY = 1e-7  # relative: a smaller gain is only polish
-_THROW, _SHAKE = range(2)
+_RELOCATE, _SHAKE = range(2)
 _PRIOR = np.array([3.0, 1.0])  # their shares of the evaluations, until one wins more
 
 
@@ -48,7 +48,7 @@ class HoppingState:
     local: Any = None  # the relaxation in progress
     values: list[float] = field(default_factory=list)  # after each of its steps
     slack: float = 0.0  # by how much it may end above the incumbent, and still replace it
-    kind: int = _THROW
+    kind: int = _RELOCATE
     wins: Array = field(default_factory=lambda: np.ones(2))  # per kind of move, from 1
     costs: Array = field(default_factory=lambda: np.zeros(2))  # per kind, in evaluations
     gap: float = 0.0  # by which relaxations usually end above the incumbent
@@ -69,7 +69,7 @@ class Hopping(Subsolver):
         return Cost(_LEAST_EVALS * dim, self.local.cost(dim, traits).turn)
 
     def turn_evals(self, dim: int, wanted: int, state: HoppingState | None) -> int:
-        return max(wanted, EVALS_PER_VARIABLE * _MOST_THROWS * dim // 2)
+        return max(wanted, EVALS_PER_VARIABLE * _MOST_RELOCATIONS * dim // 2)
 
     def start(self, gate: Gate, rng: np.random.Generator) -> HoppingState:
         return HoppingState(gate.x.copy(), gate.outputs.copy(), gate.best_key(gate.outputs), new_stream(rng))
@@ -100,10 +100,10 @@ class Hopping(Subsolver):
 
     def _hop(self, state: HoppingState, gate: Gate, rng: np.random.Generator) -> None:
         state.kind = int(np.argmin(state.costs / state.wins**2 / _PRIOR))
-        if state.kind == _THROW:
+        if state.kind == _RELOCATE:
             x, outputs = state.x, state.outputs
-            for _ in range(min(rng.geometric(0.7), _MOST_THROWS)):
-                x, outputs = throw(gate, rng, x, outputs)
+            for _ in range(min(rng.geometric(0.7), _MOST_RELOCATIONS)):
+                x, outputs = relocate(gate, rng, x, outputs)
         else:
             size = np.exp(rng.uniform(*np.log(_SHAKES)))
             x = np.clip(state.x + size * gate.scale * rng.standard_normal(state.x.size), gate.lower, gate.upper)

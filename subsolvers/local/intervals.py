@@ -24,7 +24,7 @@ from ccray._numerics.types import Array
 _FIRST_REACH = 0.1  # in step scales: most functions change their shape within a fraction of the box
 _WIDEST = 0.2  # in step scales, so that two probes fit on one side
 _GRID_STEPS = 1.6  # the shortest interval, so that a probe at half of it still reaches another value
-_BEND_NOISE = 2.5  # errors in a second difference: the root of 1 + 4 + 1
+_CURVATURE_NOISE = 2.5  # errors in a second difference: the root of 1 + 4 + 1
 _TESTED = 6  # variables whose third derivative is tested
 _REACH_CHANGE = (1 / 100, 8)  # at one test, which cannot see a third derivative far under the error
 _FORWARD_ERROR = 0.01  # of the gradient: with more, the curvature pairs are spoilt
@@ -32,13 +32,13 @@ _FORWARD_RUN = 8  # forward gradients in a row, before the curvature is measured
 _LEAST_DRIFT = 1e-3  # of the curvature: it may begin to change at any time
 
 
-@versioned("intervals", 1)
+@versioned("intervals", 2)
 @dataclass
 class Intervals:
     """Arrays have an entry per variable, in step scales."""
 
-    bends: Array | None = None  # second derivatives
-    least_bends: Array | None = None  # the smallest that their intervals could have shown
+    curvatures: Array | None = None  # second derivatives
+    least_curvatures: Array | None = None  # the smallest that their intervals could have shown
     drift: Array | None = None
     reach: float = _FIRST_REACH
     forward_run: int = 0
@@ -50,9 +50,9 @@ class Gradient(NamedTuple):
     errors: Array | float = 0.0
 
 
-def curvatures(intervals: Intervals) -> Array:
-    assert intervals.bends is not None and intervals.least_bends is not None
-    return np.maximum(abs(intervals.bends), intervals.least_bends)
+def trusted_curvatures(intervals: Intervals) -> Array:
+    assert intervals.curvatures is not None and intervals.least_curvatures is not None
+    return np.maximum(abs(intervals.curvatures), intervals.least_curvatures)
 
 
 def gradient(
@@ -71,16 +71,18 @@ def gradient(
             np.maximum(shortest, _GRID_STEPS * grid.spacing(x) / gate.scale),
         )
     noise = error.at(merit)
-    if intervals.bends is None:  # nothing is known of the curvature, but it is seldom less than the value
+    if intervals.curvatures is None:  # nothing is known of the curvature, but it is seldom less than the value
         widths = np.full(x.size, _FIRST_REACH * np.cbrt(noise / max(abs(merit), noise)))
     else:
-        bends = curvatures(intervals)
-        widths = np.minimum(np.cbrt(3 * noise * intervals.reach / bends), np.sqrt(2 * noise / error.relative / bends))
+        curvatures = trusted_curvatures(intervals)
+        widths = np.minimum(
+            np.cbrt(3 * noise * intervals.reach / curvatures), np.sqrt(2 * noise / error.relative / curvatures)
+        )
     widths = np.maximum(np.minimum(widths, _WIDEST), shortest)
     if last and intervals.drift is not None and intervals.forward_run < _FORWARD_RUN:
         forward = np.clip(derivatives.difference_width(noise, intervals.drift, False), shortest, widths)
         errors = np.hypot(np.sqrt(2) * noise / forward, intervals.drift * forward / 2)
-        if errors @ (errors / bends) < _FORWARD_ERROR**2 * (last.slopes @ (last.slopes / bends)):
+        if errors @ (errors / curvatures) < _FORWARD_ERROR**2 * (last.slopes @ (last.slopes / curvatures)):
             return Gradient(_forward(intervals, gate, x, merit, forward), errors)
     return _central(intervals, gate, x, merit, error, widths, rng)
 
@@ -92,13 +94,13 @@ def _forward(intervals: Intervals, gate: Gate, x: Array, merit: float, widths: A
 
 def _one_sided(intervals: Intervals, gate: Gate, x: Array, merit: float, variables: Array, wanted: Array) -> Array:
     """A probe that fails is tried once more, nearer and on the other side."""
-    assert intervals.bends is not None
+    assert intervals.curvatures is not None
     offsets, changes = derivatives.merit_changes(gate, x, merit, variables, wanted)
     if (failed := np.isnan(changes)).any():
         offsets[failed], changes[failed] = derivatives.merit_changes(
             gate, x, merit, variables[failed], -wanted[failed] / 2
         )
-    return derivatives.finite(derivatives.slopes_given_bends(offsets, changes, intervals.bends[variables]))
+    return derivatives.finite(derivatives.slopes_given_curvatures(offsets, changes, intervals.curvatures[variables]))
 
 
 def _central(
@@ -106,15 +108,17 @@ def _central(
 ) -> Gradient:
     found = derivatives.parabolas(gate, x, merit, widths)
     noise = np.maximum(error.at(merit), error.relative * derivatives.finite(abs(merit + found.changes)).max(axis=0))
-    failed, least = ~np.isfinite(found.bends), _BEND_NOISE * noise / widths**2
-    if intervals.bends is None:
-        intervals.bends = np.where(failed, 0.0, found.bends)
+    failed, least = ~np.isfinite(found.curvatures), _CURVATURE_NOISE * noise / widths**2
+    if intervals.curvatures is None:
+        intervals.curvatures = np.where(failed, 0.0, found.curvatures)
     else:
-        bends = np.where(failed, intervals.bends, found.bends)
-        intervals.drift = np.maximum(np.maximum(abs(bends - intervals.bends), _LEAST_DRIFT * abs(bends)), least)
-        intervals.bends = bends
+        curvatures = np.where(failed, intervals.curvatures, found.curvatures)
+        intervals.drift = np.maximum(
+            np.maximum(abs(curvatures - intervals.curvatures), _LEAST_DRIFT * abs(curvatures)), least
+        )
+        intervals.curvatures = curvatures
     # Where a probe failed, a larger curvature shortens the next interval.
-    intervals.least_bends, intervals.forward_run = np.where(failed, 10 * least, least), 0
+    intervals.least_curvatures, intervals.forward_run = np.where(failed, 10 * least, least), 0
     slopes = derivatives.finite(found.slopes)
     if failed.any():
         retried = np.flatnonzero(failed)
@@ -139,7 +143,7 @@ def _test_reach(
     """f(3h) - f(-3h) - 3 (f(h) - f(-h)) is 8 h^3 times the third derivative, and its error is sqrt(20) e."""
     widths = abs(found.offsets[0])
     room = np.minimum(gate.upper - x, x - gate.lower) / gate.scale
-    inside = np.flatnonzero((room > 3 * widths) & np.isfinite(found.bends))
+    inside = np.flatnonzero((room > 3 * widths) & np.isfinite(found.curvatures))
     if not inside.size:  # the intervals are too wide to be tested, unless x lies in a corner
         intervals.reach = min(intervals.reach, 1.0)
         return
@@ -149,7 +153,7 @@ def _test_reach(
     third = far[0] - far[1] - 3 * (near[0] - near[1])
     noise = [np.maximum(error.at(merit), error.relative * abs(merit + changes).max(axis=0)) for changes in (far, near)]
     variance = 2 * noise[0] ** 2 + 18 * noise[1] ** 2
-    expected = 8 * widths[tested] ** 3 * curvatures(intervals)[tested] / intervals.reach
+    expected = 8 * widths[tested] ** 3 * trusted_curvatures(intervals)[tested] / intervals.reach
     if (known := np.isfinite(third)).any():
         seen = max(np.mean(third[known] ** 2 / variance[known]) - 1, 0.25)
         change = np.sqrt(np.mean(expected[known] ** 2 / variance[known]) / seen)

@@ -139,7 +139,7 @@ def _test_is_due(state: KinkAwareState, gate: Gate) -> bool:
 
 
 def _is_near_a_kink(gate: Gate, rng: np.random.Generator, span: float) -> bool:
-    """Zooms in on the sharpest bend of a short line. The slope's jump there shrinks with the line, unless at a kink."""
+    """Zooms in where a short line curves most. The slope's jump there shrinks with the line, unless at a kink."""
     (x, merit), jumps = gate.leader(), []
     inside = np.minimum(x - gate.lower, gate.upper - x) > span * gate.scale  # a bound would make a kink of its own
     move = span * gate.scale * inside * rng.uniform(-1, 1, x.size)
@@ -150,12 +150,12 @@ def _is_near_a_kink(gate: Gate, rng: np.random.Generator, span: float) -> bool:
         merits[new] = gate.evaluate(x + np.outer(places[new], move))
         if not np.isfinite(merits).all():
             return False
-        bends = np.diff(merits, 2)
-        if bends.max() <= max(_CLEAR * gate.error.at(abs(merits).max()), _EVEN * bends.min()):
+        curvatures = np.diff(merits, 2)
+        if curvatures.max() <= max(_CLEAR * gate.error.at(abs(merits).max()), _EVEN * curvatures.min()):
             return False
-        sharpest = slice(int(bends.argmax()), int(bends.argmax()) + 3)
+        sharpest = slice(int(curvatures.argmax()), int(curvatures.argmax()) + 3)
         places, merits = places[sharpest], merits[sharpest]
-        jumps.append(bends.max() / (places[1] - places[0]))
+        jumps.append(curvatures.max() / (places[1] - places[0]))
         if len(jumps) > 2 and max(jumps[-3:]) < _STEADY * min(jumps[-3:]):
             return True
     return False

@@ -185,8 +185,8 @@ def _search_line(
     for _ in range(20 if slope < 0 else 0):
         _project(a.x, direction, length, box, trial)
         evaluate(handle, trial, merit)
-        bend = merit[0] - s.value - slope * length
-        ratio = -slope * length / (2 * bend) if bend > 0 else 4.0
+        curvature = merit[0] - s.value - slope * length
+        ratio = -slope * length / (2 * curvature) if curvature > 0 else 4.0
         if merit[0] < best:
             best_length, best = length, merit[0]
             if 0.85 < ratio < 1.15:

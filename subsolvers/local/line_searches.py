@@ -114,7 +114,10 @@ class InOneBatch(LineSearch):
     """
 
     def search(self, state: QuasiNewtonState, gate: Gate, lines: Lines) -> Trial | None:
-        dim, calibrated = state.x.size, (lines.curvature or state.intervals.bends is not None) and not state.central
+        dim, calibrated = (
+            state.x.size,
+            (lines.curvature or state.intervals.curvatures is not None) and not state.central,
+        )
         guesses = isinstance(lines.derivatives, Forward) and lines.curvature and dim <= _MOST_GUESSED
         room = min(round(1.5 * gate.width / (dim * (2 if state.central else 1))), gate.left // (4 * dim))
         likely = _LIKELY_LENGTHS[: room if guesses else 0]

@@ -107,14 +107,14 @@ def _trial_points(gate: Gate, model: Quadratic, x: Array, values: Array, damping
             solve = splu(sparse.csc_array(system + shift), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
         except RuntimeError:  # singular at this damping
             continue
-        step, bend = np.zeros((2, x.size))
+        step, correction = np.zeros((2, x.size))
         step[free] = finite(solve(np.append(-slope[free], np.zeros(active.size)))[: free.size])
         moves = [length * step for length in _LENGTHS]
         if active.size:
             reached = gate.measure(x + step * gate.scale)[0, 1:]
             surprise = finite(reached - values - model.jacobian @ step)[active]
-            bend[free] = finite(solve(np.append(np.zeros(free.size), -surprise))[: free.size])
-            moves += [length * step + length**2 * bend for length in _LENGTHS]
+            correction[free] = finite(solve(np.append(np.zeros(free.size), -surprise))[: free.size])
+            moves += [length * step + length**2 * correction for length in _LENGTHS]
         points += [np.clip(x + move * gate.scale, gate.lower, gate.upper) for move in moves]
         dampings += [float(factor)] * len(moves)
     return np.reshape(points, (-1, x.size)), dampings

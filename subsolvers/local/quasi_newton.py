@@ -173,6 +173,6 @@ def _rescale(state: QuasiNewtonState, scale: Array) -> None:
     state.gradient = state.previous = state.step = None
     if state.inverse is not None:
         state.inverse /= np.outer(ratio, ratio)
-    for curvatures in (intervals.bends, intervals.least_bends, intervals.drift):
+    for curvatures in (intervals.curvatures, intervals.least_curvatures, intervals.drift):
         if curvatures is not None:
             curvatures *= ratio**2

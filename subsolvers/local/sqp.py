@@ -227,21 +227,21 @@ def _advance(state: SQPState, gate: Gate, model: _Model, curvature: qp.Curvature
     if not -slope > noise:
         state.multipliers = multipliers
         return False
-    start, length, bend, best = merit(state.outputs), 1.0, np.zeros(step.size), None
+    start, length, correction, best = merit(state.outputs), 1.0, np.zeros(step.size), None
     lowest = start
     for trial in range(_TRIALS):
         if trial and gate.width > 1:  # all further lengths at once
-            moves = np.outer(_LENGTHS, step) + np.outer(_LENGTHS**2, bend)
+            moves = np.outer(_LENGTHS, step) + np.outer(_LENGTHS**2, correction)
             points = snapped(gate, np.clip(state.x + moves * state.scale, gate.lower, gate.upper))
             for tried, x, outputs in zip(_LENGTHS, points, gate.measure(points), strict=True):
                 if merit(outputs) < min(lowest, start + _ARMIJO * slope * tried):
                     best, lowest, length = (x, outputs), merit(outputs), tried
             break
-        x, outputs = visit(length * step + length**2 * bend)
+        x, outputs = visit(length * step + length**2 * correction)
         if trial == 0 and merit(outputs) > start + slope / 3 and gate.rows.nonlinear.any():
             corrected = _correction(state, model, curvature, region, step, outputs)
             if corrected is not None and merit((bent := visit(step + corrected))[1]) < merit(outputs):
-                bend, (x, outputs) = corrected, bent
+                correction, (x, outputs) = corrected, bent
         rise = merit(outputs) - start - slope * length
         ratio = -slope * length / (2 * rise) if rise > 0 else 4.0
         if merit(outputs) < min(lowest, start + _ARMIJO * slope * length):

@@ -132,10 +132,10 @@ class Reach(OneOff):
             near, far = gate.evaluate(gate.x + steps / 2) - gate.value, gate.evaluate(gate.x + steps) - gate.value
             if not np.isfinite([near, far]).all():
                 break
-            bend, slope = abs(2 * (far - 2 * near)).sum(), abs(4 * near - far).sum()
-            if not slope > max(3 * bend, 100 * gate.error.at(gate.value)):
+            curvature, slope = abs(2 * (far - 2 * near)).sum(), abs(4 * near - far).sum()
+            if not slope > max(3 * curvature, 100 * gate.error.at(gate.value)):
                 return factor
-            factor *= min(slope / bend, _TUNING.reach_growth) if bend else _TUNING.reach_growth
+            factor *= min(slope / curvature, _TUNING.reach_growth) if curvature else _TUNING.reach_growth
         return 1.0  # no curvature showed: the objective is linear here, and only moves can tell
 
 

@@ -128,7 +128,9 @@ class Ledger:
             self.edge[siblings] = np.sqrt(edge * np.nan_to_num(self.edge[k], nan=edge))
         if 0 < before < np.inf and 0 < rate < np.inf and not converged:
             # Populations on the same variables draw on one stock of gain, so older rates follow this one.
-            self.rate[family & (self.last <= self.last[k])] *= (min(rate, LARGEST_RISE * before) / before) ** SHARED_TREND
+            self.rate[family & (self.last <= self.last[k])] *= (
+                min(rate, LARGEST_RISE * before) / before
+            ) ** SHARED_TREND
         self.rate[k], self.last[k], self.nearby[k], self.changed[k] = rate, self.round, 0.0, False
         self.spent[k] += evals
         if 0 < measured < np.inf:

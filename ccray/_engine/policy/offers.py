@@ -154,7 +154,7 @@ OFFERS = {
     # Other valleys. Multipliers change too often for a long run over many constrained variables.
     "hopping": Offer(lambda p: Hopping(relaxation_for(p.traits)), Scope.WHOLE,
                      needs=lambda p: _real(p) and p.is_coupled and not (p.traits.constrained and p.size > LARGE)),
-    "scout": Offer(_always(GlobalECHT()), Scope.WHOLE, needs=lambda p: p.traits.constrained and p.size <= _FEW),
+    "echt": Offer(_always(GlobalECHT()), Scope.WHOLE, needs=lambda p: p.traits.constrained and p.size <= _FEW),
     "explorer": Offer(_always(Restarts()), _GROUPS | Scope.COUPLED,
                       needs=lambda p: p.size <= LARGE if p.traits.constrained else not p.traits.rugged),
 }
