@@ -49,7 +49,8 @@ def _keywords(settings: Iterable[str]) -> dict[str, Any]:
         if name == "no":
             del importlib.import_module("ccray._engine.policy.offers").OFFERS[text]
         elif ":" in name:
-            module, constant = importlib.import_module(f"ccray.{name.partition(':')[0]}"), name.partition(":")[2]
+            path, _, constant = name.removeprefix("ccray.").partition(":")
+            module = importlib.import_module(f"ccray.{path}")
             getattr(module, constant)
             setattr(module, constant, ast.literal_eval(text))
         else:
