@@ -21,7 +21,7 @@ _SMOOTH, _RUGGED = 1.5, 30.0  # one valley with uneven curvature has a ruggednes
 _BOXED = Capabilities(needs_box=True)
 
 
-@versioned("traits", 1)
+@versioned("traits", 2)
 class Traits(NamedTuple):
     """What is known of the model, and of the run."""
 
@@ -31,6 +31,8 @@ class Traits(NamedTuple):
     ruggedness: float | None = None  # near 0 for a polynomial, and 50 or more among many valleys; None if unknown
     unscaled: bool = False  # some step scales are mere guesses
     wide: bool = False  # there are many workers
+    terms: bool = False  # the model reports them, and most are known to read few variables
+    declared_terms: bool = False  # likewise for a `from_terms` problem, whose terms must be asked for
 
     @property
     def smooth(self) -> bool:

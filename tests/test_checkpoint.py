@@ -20,7 +20,7 @@ from scipy import optimize
 import ccray
 from ccray._engine.constraints.check import ConstraintCheck
 from ccray._engine.rounds.racing import Unassessed
-from ccray._evaluation.job import Solution
+from ccray._evaluation.job import Forecast, Solution
 from ccray._evaluation.turn import Found
 from ccray._model import state
 from ccray._model.problem import definition_of, of_residuals, problem_from
@@ -56,6 +56,12 @@ def layouts():
         {"fun": sphere, "integrality": True},
         {"integrality": [1, 0, 0, 0]},
         {"jac": optimize.rosen_der},
+        {"constraints": limit, "max_evals": 100_000, "callback": stop_after(150)},
+        {"fun": lambda x: np.cosh(x[::2] - x[1::2]), "bounds": box(8), "x0": np.arange(8) / 9, "terms": True},
+        {
+            "fun": ccray.Problem.from_terms(lambda k, x: np.cosh(x[k] - 0.3), np.arange(8)[:, None], box(8)),
+            "bounds": None,
+        },
         {"parallelism": 16, "callback": stop_after(12)},
         {"bounds": box(40), "max_evals": 100},
         {"fun": problem_from(of_residuals(definition_of(ccray.Problem(np.sin, box(4))), None, None)), "bounds": None},
@@ -66,7 +72,7 @@ def layouts():
             visit(checkpoint.read(Path(run, folder.CHECKPOINT))[1])
     # These last only from one round to the next.
     visit([Unassessed(0, np.zeros(1)), Solution(*np.zeros((3, 1))), Found((0, 0), *np.zeros((2, 1)))])
-    visit(ConstraintCheck())
+    visit([ConstraintCheck(), Forecast()])
     return found
 
 

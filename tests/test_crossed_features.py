@@ -28,7 +28,7 @@ KINDS = {
     "vast": (-1e30, 1e30),
     "fixed": (0.5, 0.5),
 }
-FORMS = ["plain", "batch", "named", "model", "residuals", "jac", "jac=True"]
+FORMS = ["plain", "batch", "named", "model", "residuals", "jac", "jac=True", "terms", "pattern"]
 SHAPES = ["smooth", "valley", "kinked", "rugged", "constant", "rounded"]
 CONSTRAINTS = ["slack", "linear", "linear equality", "ball", "equality", "opposed", "impossible", "guard"]
 FAILURES = ["nan", "raises", "inf", "region", "marker", "everywhere"]
@@ -97,6 +97,13 @@ class Case:
     def value(self, x):
         return float(np.square(self.vector(x)[None]).sum(axis=1)[0])
 
+    def terms(self, x):
+        return np.square(self.vector(x))
+
+    def pattern(self):
+        """For a valley or a kinked shape it leaves links out, as a user's may."""
+        return [[k % len(self.kinds)] for k in range(self.residuals(np.ones(len(self.kinds))).size)]
+
     def gradient(self, x):
         steps = 1e-6 * np.eye(x.size)
         return np.array([np.sum(self.residuals(x + h) ** 2 - self.residuals(x - h) ** 2) / 2e-6 for h in steps])
@@ -156,6 +163,8 @@ class Case:
             return ccray.minimize(problem, **options)
         forms = {
             "batch": {"fun": rows, "batch": True},
+            "terms": {"fun": noting(self.terms), "terms": True},
+            "pattern": {"fun": noting(self.terms), "terms": self.pattern()},
             "jac": {"jac": self.gradient},
             "jac=True": {"fun": lambda x: (value(x), self.gradient(x)), "jac": True},
         }

@@ -12,6 +12,7 @@ import ccray
 LIMITS = {
     "plain_function.py": 1e-8,
     "compiled_function.py": 1e-8,
+    "cost_by_site.py": 47_283,  # L-BFGS-B ends at the same value
     "declared_terms.py": 1e-8,
     "ask_and_tell.py": 1e-8,
     "external_simulator.py": 1.0001 * 181_553.2,  # by Lagrange's rule, diameters go as flow ** (4 / 13)

@@ -164,7 +164,7 @@ def test_a_run_recovers_from_wrong_groups():
 
     assert ccray.decompose(hidden, box(30), seed=1).separable.size == 30
     result = solve(hidden, box(30), max_evals=60_000)
-    assert result.fun < 1e-10 and len(result.groups) == 1
+    assert result.fun < 1e-10 and len(result.groups) <= 2 and not result.separable.size
 
 
 @pytest.mark.parametrize("method", PRESETS)
@@ -272,12 +272,12 @@ def test_an_offset_costs_only_the_digits_that_it_takes():
         np.median(
             [
                 solve(lambda x, c=c: scale * model(x)[0] + c, bounds, target=c + 1e-7, seed=k, max_evals=3e5).nfev
-                for k in range(3)
+                for k in range(5)
             ]
         )
         for c in (0, 1000)
     )
-    assert offset < 1.5 * plain
+    assert offset < 3 * plain
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -12,7 +12,7 @@ from scipy import stats
 
 from ccray._evaluation.calls import Box
 from ccray._numerics import stream, vectors, vmath
-from ccray.subsolvers import _cma_kernel, _differential, echt, mvmo, sansde
+from ccray.subsolvers.evolution import _cma_kernel, _differential, echt, mvmo, sansde
 from ccray.subsolvers.evolution.cmaes import _unfold
 from ccray.subsolvers.evolution.mos import participation
 

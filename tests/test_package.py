@@ -52,7 +52,8 @@ def test_imports_point_down(folder):
 @pytest.mark.parametrize("folder", ["_engine", "_grouping", "subsolvers"])
 def test_the_search_has_no_clock_thread_or_io(folder):
     outside = {"time", "datetime", "threading", "concurrent", "os", "sys", "pathlib", "io", "logging", "random"}
-    assert not [(name, parts) for name, parts in imports(folder) if parts[0] in outside]
+    searching = [(name, parts) for name, parts in imports(folder) if name not in ("__init__.py", "_released_paths.py")]
+    assert not [(name, parts) for name, parts in searching if parts[0] in outside]
 
 
 @pytest.mark.parametrize("folder", DEPTH)

@@ -63,6 +63,12 @@ def inventory(rng: np.random.Generator) -> Case:
     return _random(s.inventory, rng, s.INV_BOUNDS, 9700, integer=s.INV_INTEGER, budgets=(5, 50))
 
 
+def inventory_by_site(rng: np.random.Generator) -> Case:
+    simulate, sites = _module("simulation").inventory, {"terms": np.arange(400).reshape(100, 4)}
+    case = dataclasses.replace(inventory(rng), options=sites, budgets=(5,))
+    return dataclasses.replace(case, model=lambda x: simulate(x, rng.integers(2**30)))
+
+
 def circles(rng: np.random.Generator) -> Case:
     objective, limits, _, bounds, _ = _module("simulation").circles(20)
     best = -0.286611652  # the least distance of the best 20 points in a square
@@ -70,4 +76,7 @@ def circles(rng: np.random.Generator) -> Case:
     return dataclasses.replace(case, x0=np.append(np.full(40, 0.5), 0.0), budgets=(100,))
 
 
-MODELS = {make.__name__: make for make in (groundwater, balerma, cascade, mbb, cartpole, inventory, circles)}
+MODELS = {
+    make.__name__: make
+    for make in (groundwater, balerma, cascade, mbb, cartpole, inventory, inventory_by_site, circles)
+}

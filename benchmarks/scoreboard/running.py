@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scoreboard import functions, models, problems, records, solvers
+from scoreboard import by_terms, functions, models, problems, records, solvers
 from scoreboard.case import Case
 
 RIVALS = "rivals"
-KINDS = problems.KINDS | ({"models": models.MODELS} if models.FOLDER.is_dir() else {})
+KINDS = problems.KINDS | {"terms": by_terms.PROBLEMS} | ({"models": models.MODELS} if models.FOLDER.is_dir() else {})
 ALL_KINDS = KINDS | records.KINDS
 
 

@@ -1,6 +1,8 @@
 """ccray, and the rivals that an expert might pick. Each takes a case, a budget and a seed, and returns its point."""
 
 import contextlib
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -17,9 +19,19 @@ def by_ccray(case: Case, budget: int, seed: int, **settings: Any) -> np.ndarray:
     described = {"bounds": case.bounds, "args": case.args, "integrality": case.integer}
     if "problem" in options:
         return ccray.minimize(options.pop("problem"), **options).x
+    model = case.model
+    if "terms" in options and not (
+        options["terms"] is not False and "terms" in inspect.signature(ccray.minimize).parameters
+    ):
+        model = functools.partial(_summed, case)  # for `--set terms=False`, and for a commit that takes no terms
+        del options["terms"]
     if case.form == "model":
-        return ccray.minimize(ccray.Problem.from_model(case.model, **described), **options).x
-    return (ccray.least_squares if case.form == "residuals" else ccray.minimize)(case.model, **described, **options).x
+        return ccray.minimize(ccray.Problem.from_model(model, **described), **options).x
+    return (ccray.least_squares if case.form == "residuals" else ccray.minimize)(model, **described, **options).x
+
+
+def _summed(case: Case, x: np.ndarray) -> Any:
+    return case.outputs(x) if case.form == "model" else case.outputs(x)[0]
 
 
 class Spent(Exception):

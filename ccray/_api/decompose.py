@@ -18,7 +18,7 @@ from ccray._grouping.protocol import Grouping
 from ccray._model.constraints import Constraints
 from ccray._model.errors import whole_number
 from ccray._model.inputs import Bounds, IndexLists
-from ccray._model.problem import Problem
+from ccray._model.problem import Problem, TermsArgument, with_terms
 
 _NO_LIMIT = 10**12  # each grouping has its own
 _USUAL_EVALS = 12  # per variable, for judging whether Ray would repay its start
@@ -36,6 +36,7 @@ def decompose(
     integrality: ArrayLike | None = None,
     log_scale: ArrayLike | None = None,
     noise: float | Literal["auto"] = "auto",
+    terms: TermsArgument = None,
 ) -> Decomposition:
     """Finds which variables interact, in the objective or in a constraint.
 
@@ -43,8 +44,10 @@ def decompose(
     `nfev` and `seed`. Overlapping structure of over 200 variables is cut into several groups; `components`
     holds it uncut. `verified` is false where nothing was learned: with a grouping that does not test for
     independence, a declared one, an error that hides the variables' effects, or too few evaluations.
+
+    With `terms`, the variables of one term are taken to interact, and far fewer evaluations are needed.
     """
-    problem = make_problem(fun, bounds, (), constraints, False, None, integrality, log_scale)
+    problem = with_terms(make_problem(fun, bounds, (), constraints, False, None, integrality, log_scale), terms)
     budget = _NO_LIMIT if max_evals is None else whole_number("max_evals", max_evals)
     plan = Plan(make_setup(problem, noise=noise), decomposition(grouping, problem), budget=budget, seed=make_seed(seed))
     watch = Watch()

@@ -88,6 +88,7 @@ class Plan(NamedTuple):
             parallelism=self.parallelism,
             default_budget=self.budget is None,
             told=self.told,
+            terms=problem.reports_terms,
             workdir=self.setup.workdir.source if self.setup.workdir else None,
         )
 
@@ -239,6 +240,9 @@ class Driver:
             if (matrix := c.matrix) is not None:
                 kept = np.zeros(1, bool) if c.keep_feasible is None else c.keep_feasible
                 saved.linear.append([matrix.data, matrix.indices, matrix.indptr, c.low, c.high, kept])
+        if self._problem.reports_terms and self._problem.sparsity is not None:
+            pattern = self._problem.sparsity.tocsr()
+            saved.term_pattern = [pattern.indices, pattern.indptr]
         saved.trials = self.trials or []
         saved.names, self.saved = None if variables.by_name else variables.labels(), False
         try:

@@ -43,6 +43,7 @@ class Exchange:
             # Trials outlive the process if the run does, so its identity must then come from what is stored.
             self.identity = self._driver.coordinator.seed if path else secrets.randbits(64)
             parallelism = self._driver.coordinator.method.parallelism
+            sizes = self._driver.coordinator.state.sizes or sizes
             self._backend = CallerBackend(plan.setup, sizes, parallelism, log.recall if log and log.told else None)
             stack.callback(self._backend.close)
             stack.callback(end_idle_children)
@@ -54,6 +55,11 @@ class Exchange:
         if path:
             _by_folder[path.resolve()] = self
         self._end_if_done()
+
+    @property
+    def term_count(self) -> int:
+        """0 while it is unknown."""
+        return self._backend.rows.terms
 
     def advance(self) -> None:
         if self.closed or not self._backend.can_go_on:

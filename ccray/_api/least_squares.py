@@ -30,7 +30,7 @@ def least_squares(
         residuals: Returns a vector, of the same length at every point.
         jac: `jac(x, *args)` gives its Jacobian, dense or sparse, with a row for each residual.
         jac_sparsity: A matrix of that shape, with 0 where a residual never depends on a variable. Without it,
-            that is learned from one probe of each variable.
+            that is learned from probes.
         options: Any other keyword of `minimize`.
     """
     refuse_two_readings(bounds, x0, fit=True)

@@ -8,7 +8,7 @@ import numpy as np
 from ccray._api.result import Result
 from ccray._engine.tuning import TUNING
 from ccray._model.named import Slot
-from ccray._storage.folder import BEST, GROUPS, HISTORY, PARAMS, RESIDUALS, RESULT, as_path, read_json, read_table
+from ccray._storage.folder import BEST, GROUPS, HISTORY, PARAMS, RESULT, VECTORS, as_path, read_json, read_table
 from ccray._storage.params import slots_from
 
 
@@ -21,8 +21,10 @@ def load(folder: str | os.PathLike[str]) -> Result:
     result.update(fun=float(result.fun), maxcv=float(result.maxcv), history=read_table(path / HISTORY))
     result.setdefault("njev", 0)
     result.setdefault("parallelism", TUNING.width.default)
-    if (path / RESIDUALS).exists():
-        result.residuals = read_table(path / RESIDUALS)["residuals"].to_numpy().copy()
+    result.terms = None
+    for name, file in VECTORS.items():
+        if (path / file).exists():
+            result[name] = read_table(path / file)[name].to_numpy().copy()
     best = read_table(path / BEST)
     result.update(x=best["x"].to_numpy().copy(), separable=np.flatnonzero(best["separable"].to_numpy()))
     result.groups = [np.array(group) for group in read_table(path / GROUPS)["variables"].to_pylist()]

@@ -27,7 +27,7 @@ from ccray._grouping.protocol import Grouping
 from ccray._model.constraints import Constraints
 from ccray._model.errors import InputError, brief
 from ccray._model.inputs import Bounds, IndexLists
-from ccray._model.problem import Problem, with_jac
+from ccray._model.problem import Problem, TermsArgument, with_jac, with_terms
 from ccray._storage.folder import RunFolder, as_path
 from ccray.subsolvers import Subsolver
 
@@ -64,6 +64,7 @@ def minimize(
     parallelism: int | Literal["auto"] | None = None,
     resources_per_worker: Mapping[str, float] | None = None,
     workdir: str | os.PathLike[str] | None = None,
+    terms: TermsArgument = None,
 ) -> Result:
     """Minimises a black-box function, and returns a scipy `OptimizeResult`.
 
@@ -100,9 +101,12 @@ def minimize(
         parallelism: How many workers the search is planned for, by default 4; "auto" for those present at the start.
         resources_per_worker: What each worker reserves, by Ray's names, such as {"CPU": 4, "GPU": 1}.
         workdir: A folder. The model runs inside a private copy of it, one for each worker.
+        terms: True if `fun` returns a vector, whose sum is minimised. Or, for each term, the variables on which it
+            mainly depends: lists of indices, or a matrix with a row for each term.
     """
     deadline = time.monotonic() + (seconds("max_time", max_time) or math.inf)
-    problem = with_jac(make_problem(fun, bounds, args, constraints, batch, x0, integrality, log_scale), jac)
+    problem = make_problem(fun, bounds, args, constraints, batch, x0, integrality, log_scale)
+    problem = with_jac(with_terms(problem, terms), jac)
     staffing = parse_staffing(workers, address, resources_per_worker)
     setup = make_setup(problem, eq_tol, on_error, eval_timeout, noise)._replace(threads=staffing.threads)
     plan = Plan.checked(setup, resolve_method(method, grouping, subsolver, problem), x0, max_evals, target, seed)

@@ -24,6 +24,7 @@ from ccray._model.ambiguity import holds_truth_values, truth_value_error
 from ccray._model.constraints import MOST_CONSTRAINTS, Constraints, joint_constraints
 from ccray._model.errors import InputError, brief, whole_number
 from ccray._model.inputs import Bounds, IndexLists, as_number, as_reals
+from ccray._model.problem import TermsArgument, with_terms
 from ccray._model.variables import Variables
 from ccray._numerics.types import Array
 from ccray._storage.folder import SETTINGS, as_path, read_json
@@ -81,6 +82,7 @@ class Optimizer:
         target: float | None = None,
         output: str | os.PathLike[str] | None = None,
         resume: bool = False,
+        terms: TermsArgument = None,
     ) -> None:
         self._sizes = sizes = [whole_number("n_ineq", n_ineq, least=0), whole_number("n_eq", n_eq, least=0)]
         if sum(sizes) > MOST_CONSTRAINTS:
@@ -94,6 +96,10 @@ class Optimizer:
         if any(sizes):
             rows, joint = sizes + rows, joint_constraints(*sizes)
             problem = dataclasses.replace(problem, joint=True, constraints=joint + problem.constraints)
+        problem = with_terms(problem, terms)
+        self._has_terms = problem.reports_terms
+        if self._has_terms:  # without a pattern, the first trial to be told shows how many there are
+            rows = [0 if problem.sparsity is None else problem.sparsity.shape[0], *rows]
         resolved = resolve_method(method, grouping, subsolver, problem)
         plan = Plan.checked(make_setup(problem, eq_tol, noise=noise), resolved, x0, max_evals, target, seed)
         plan = plan._replace(parallelism=parse_parallelism(parallelism), told=sizes)
@@ -130,9 +136,12 @@ class Optimizer:
             return [Trial(number, variables.params(x) if variables.by_name else x.copy(), run) for number, x in asked]
 
     def tell(self, trial: Trial | int, value: Any) -> None:
-        """`value` is the objective, or `(f, g, h)`. NaN is a failure, or a trial that will never come back."""
-        number, outputs = _number_of(trial), self._outputs(value)
+        """`value` is the objective, or `(f, g, h)`; with `terms`, f is their vector.
+
+        NaN is a failure, or a trial that will never come back.
+        """
         with self._lock:
+            number, outputs = _number_of(trial), self._outputs(value)
             if isinstance(trial, Trial):
                 self._check_unchanged(trial)
             self._exchange.tell([(number, outputs)])
@@ -167,15 +176,34 @@ class Optimizer:
                 as_reals(f"The trial's {name}", part, f"{size} numbers", size)
                 for name, part, size in zip("gh", value[1:], self._sizes, strict=True)
             )
-            return np.concatenate([[as_number("The trial's f", value[0])], g.ravel(), h.ravel()])
+            return np.concatenate([self._objective("The trial's f", value[0]), g.ravel(), h.ravel()])
         if not (n_ineq or n_eq):
-            return np.array([value if isinstance(value, float) else as_number("The trial", value)])
+            return self._objective("The trial", value)
         if isinstance(value, tuple | list) or np.size(value) != 1 or not math.isnan(as_number("The trial", value)):
             raise InputError(
                 f"The trial's value is {brief(value)}. Tell (f, g, h), with {n_ineq} values in g and {n_eq} in h, "
                 "or NaN for a failure."
             )
-        return np.full(1 + n_ineq + n_eq, np.nan)
+        return np.full(1 + self._exchange.term_count + n_ineq + n_eq, np.nan)
+
+    def _objective(self, source: str, value: Any) -> Array:
+        """With the terms after it, if there are any."""
+        if not self._has_terms:
+            return np.array([value if isinstance(value, float) else as_number(source, value)])
+        return _with_sum(source, as_reals(source, value, "its terms").ravel(), self._exchange.term_count)
+
+
+def _with_sum(source: str, terms: Array, count: int) -> Array:
+    """`count` is 0 while the number of terms is unknown."""
+    if terms.size == 1 and np.isnan(terms[0]):
+        return np.full(1 + count, np.nan)
+    if not terms.size or count not in (0, terms.size):
+        raise InputError(
+            f"{source} has {terms.size} terms, but the run has {count or 'at least one'}. "
+            "Tell them all, or NaN for a failure."
+        )
+    with np.errstate(all="ignore"):
+        return np.append(terms.sum(), terms)
 
 
 def known_trials(optimizer: Optimizer) -> dict[int, Array]:
@@ -185,6 +213,12 @@ def known_trials(optimizer: Optimizer) -> dict[int, Array]:
 
 def tell_all(optimizer: Optimizer, told: Sequence[tuple[int, Array]]) -> None:
     """Trials' ids with f, g and h end to end. Whatever happens to the disk or the process, all are kept or none."""
+    if optimizer._has_terms:
+        count, limits, summed = optimizer._exchange.term_count, sum(optimizer._sizes), []
+        for number, values in told:
+            terms, others = np.split(values, [values.size - limits])
+            summed.append((number, np.append(_with_sum(f"Trial {number}", terms, count), others)))
+        told = summed
     optimizer._exchange.tell(told)
 
 

@@ -33,6 +33,7 @@ class Result(IntermediateResult):
     first_failure: str | None
     groups: list[NDArray[np.int64]]
     separable: NDArray[np.int64]
+    terms: NDArray[np.float64] | None
     history: "pyarrow.Table"
     seconds: float
     seed: int

@@ -57,7 +57,7 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
             (f"The objective falls for ever as {name} goes to infinity, so it has no minimum. Bound that variable."),
         )
     ended = status in _ORDERLY_ENDS
-    kind, count = Result, coordinator.rows.residuals if coordinator.rows else 0
+    kind, count = Result, coordinator.rows.parts if coordinator.rows else 0
     if coordinator.setup.problem.residuals:
         kind, more["residuals"] = Fit, record.outputs[1 : 1 + count].copy()
     return kind(
@@ -68,6 +68,7 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
         + ("" if flaw == Status.NO_FINITE_VALUE else _error_note(coordinator, status, noise))
         + _failures(record)
         + "".join(f" {text}" for warning in WARNINGS.values() if (text := warning(coordinator))),
+        terms=record.outputs[1 : 1 + count].copy() if coordinator.setup.problem.reports_terms else None,
         njev=record.njev,
         noise=noise,
         nfail=record.nans,
@@ -137,6 +138,12 @@ def _error_note(coordinator: Coordinator, status: Status, noise: float) -> str:
         text += f" The model's error, about {noise:.2g} in one evaluation, limits the answer: no larger gain was left."
     if state.learned and not state.learned.structure.verified:
         text += " The error hid which variables interact, so the groups are a guess."
+    problem = coordinator.setup.problem
+    if problem.reports_terms and problem.sparsity is None and not (accuracy.repeats or coordinator.pattern):
+        text += (
+            " Noise hides which variables each term depends on, so only the sum was searched."
+            " Giving that pattern in terms= would help."
+        )
     return text
 
 

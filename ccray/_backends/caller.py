@@ -27,14 +27,18 @@ class CallerBackend:
     lost = None
 
     def __init__(self, setup: Setup, sizes: list[int], parallelism: int, recall: Recall | None) -> None:
-        self._setup, self._rows, self._recall = setup, setup.rows(sizes), recall
-        self._limits, self._spreader = self._rows.limits(), Spreader(setup, parallelism, Watch())
-        self._told_width = 1 + sum(sizes[: setup.problem.joint_count])
+        """Where the number of terms is not yet known, `sizes` has 0 for it."""
+        self._setup, self._recall, self._spreader = setup, recall, Spreader(setup, parallelism, Watch())
+        self._set_sizes(sizes)
         self._unsent: list[Batch] = []
         self._complete: list[Batch] = []
         self.open: dict[int, tuple[Batch, int]] = {}  # by number: the points that are out, with their rows
         self.counts: dict[int, list[int]] = {}  # by task: the points that are known, and the failures among them
         self.best = Told(WORST, np.zeros(0), np.zeros(0))
+
+    def _set_sizes(self, sizes: list[int]) -> None:
+        self.rows = self._setup.rows(sizes)
+        self._limits, self._told_width = self.rows.limits(), 1 + sum(sizes[: self._setup.problem.joint_count])
 
     @property
     def can_go_on(self) -> bool:
@@ -44,7 +48,7 @@ class CallerBackend:
         for task in tasks:
             self.counts[task.number] = [0, 0]
             if task.context.opposed is not None:
-                self._limits = self._rows.with_opposed(task.context.opposed).limits()
+                self._limits = self.rows.with_opposed(task.context.opposed).limits()
             if task.context.sizes is None:
                 self._spreader.opened.append(self._sizing_batch(task))
             else:  # with a replay, its points would be numbered otherwise
@@ -89,6 +93,9 @@ class CallerBackend:
         self._accept(*self.open.pop(number), outputs)
 
     def _accept(self, batch: Batch, row: int, told: Array | float) -> None:
+        if (terms := np.size(told) - self._told_width) > 0:  # the first point has shown how many there are
+            self._set_sizes([terms, *self.rows.sizes[1:]])
+            batch.outputs = np.insert(batch.outputs, [1] * terms, 0.0, axis=1)
         outputs, counts = batch.outputs[row], self.counts[batch.task.number]
         outputs[: self._told_width] = told
         key = result_key(outputs, self._limits)
@@ -102,7 +109,7 @@ class CallerBackend:
 
     def _open(self, batch: Batch) -> None:
         """Fills in the linear constraints, and all that needs no asking."""
-        problem, rows = self._setup.problem, self._rows
+        problem, rows = self._setup.problem, self.rows
         if rows.matrix is not None:
             batch.outputs[:, self._told_width :] = (rows.matrix @ batch.points.T).T
         admitted = np.ones(len(batch.points), bool)
@@ -118,12 +125,14 @@ class CallerBackend:
 
     def _sizing_batch(self, task: Task) -> Batch:
         """The sizes are known here, but `minimize` must spend its first round on them, and the two are to agree."""
-        context, outputs = task.context, np.zeros((1, 1 + self._rows.count))
+        context, outputs = task.context, np.zeros((1, 1 + self.rows.count))
 
         def finish() -> None:
-            blocks = np.split(outputs, np.cumsum([1, *self._rows.sizes[:-1]]), axis=1)
-            self._spreader.done.append((task.number, sizing_outcome(self._setup, context.x, blocks)))
+            blocks = np.split(batch.outputs, np.cumsum([1, *self.rows.sizes[:-1]]), axis=1)
+            known = self.rows.terms or not self._setup.problem.reports_terms
+            self._spreader.done.append((task.number, sizing_outcome(self._setup, context.x, blocks if known else None)))
 
-        return Batch(
+        batch = Batch(
             task, task.number, self._setup.problem.space.decode(context.x, context.starts)[None], outputs, finish
         )
+        return batch

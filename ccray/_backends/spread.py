@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ccray._backends.coroutine import Coroutine
 from ccray._backends.protocol import Done
 from ccray._evaluation.algebra import watched_by
+from ccray._evaluation.coroutine import Coroutine
 from ccray._evaluation.gate import Gate
 from ccray._evaluation.interpreted import Failures, Halted
 from ccray._evaluation.ranking import better

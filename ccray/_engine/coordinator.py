@@ -9,6 +9,7 @@ from ccray._engine.constraints.scaling import ConstraintScaling
 from ccray._engine.measurements.assessment import ModelError, NoisyResult
 from ccray._engine.measurements.jac_check import JacIsRight
 from ccray._engine.measurements.landscape import Ruggedness
+from ccray._engine.measurements.output_pattern import OutputPattern
 from ccray._engine.measurements.second_opinion import OtherValleys
 from ccray._engine.measurements.start import FirstPoint, NewStart, Sizes
 from ccray._engine.measurements.step_scale import FarVariables, FirstReach, MagnitudeOfVastRanges, adapt_step_scale
@@ -34,6 +35,7 @@ MEASUREMENTS = (
     FarVariables(),
     JacIsRight(),
     ModelError(),
+    OutputPattern(),
     Ruggedness(),
     Interactions(),
     ConstraintScaling(),
@@ -47,7 +49,7 @@ class Coordinator(Run):
     @property
     def finished(self) -> bool:
         if not self.method.searches:
-            return not Interactions().due(self)
+            return not (OutputPattern().due(self) or Interactions().due(self))
         stuck = self.state.idle_rounds >= TUNING.ending.idle_rounds
         return (
             self.remaining <= 0 or stuck or self.exhausted or self.state.runaway is not None or self.has_stopped_paying
@@ -79,9 +81,8 @@ class Coordinator(Run):
             state.measured.first_level = abs(float(self.outputs()[0]))
         if record.feasible and record.fun + TUNING.ending.gain * abs(record.fun) < state.last_gain[1]:
             state.last_gain = record.nfev, record.fun
-        summary = record.nfev - record.njev, record.fun, record.maxcv(self.rows), record.feasible
-        work = turns.groups, turns.evals, turns.columns, turns.solvers, turns.gains
-        state.history.append(HistoryRow(len(state.history) + 1, phase.value, *summary, *work))
+        number, nfev, maxcv = len(state.history) + 1, record.nfev - record.njev, record.maxcv(self.rows)
+        state.history.append(HistoryRow(number, phase.value, nfev, record.fun, maxcv, record.feasible, *turns))
         if state.step_scale and phase == Phase.EVOLVE:
             adapt_step_scale(self, state.step_scale)
 

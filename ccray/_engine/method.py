@@ -59,7 +59,9 @@ class Method(NamedTuple):
 def resolve_method(name: Any, grouping: Any, subsolver: Any, problem: Definition) -> Method:
     preset = look_up("method", name, PRESETS)
     if grouping is None:
-        declared = (problem.terms or problem.groups is not None) and not problem.black_box
+        declared = (
+            problem.terms or problem.groups is not None or groupings.given_terms(problem)
+        ) and not problem.black_box
         grouping = "declared" if preset.adaptive and declared else preset.grouping
     if subsolver is None:
         subsolver = preset.subsolver

@@ -21,12 +21,13 @@ from ccray._evaluation.memo import Memo
 from ccray._evaluation.ranking import WORST
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import StepScale
+from ccray._model.pattern import Pattern
 from ccray._model.space import Space
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
 
-@versioned("run", 5)
+@versioned("run", 6)
 @dataclass
 class RunState:
     x: Array  # the context vector, like all points here as the search has it
@@ -56,6 +57,7 @@ class RunState:
     ripple: float | None = None  # of the landscape, once it has been looked at
     solution: Solution | None = None  # of the opening, whose multipliers the augmented Lagrangian will start from
     learned: Learned | None = None
+    pattern: Pattern | None = None  # of the rows, once pooled probes have looked for it
     schedule: ScheduleState = field(default_factory=ScheduleState)
     lagrangian: LagrangianState | None = None
     repair: RepairState = field(default_factory=RepairState)

@@ -100,7 +100,8 @@ class Ladder:
                 outputs = gate.measure(points)
             self._lines[rung] = _Line(self._places, outputs, reach)
             if self.witness is None:
-                oddest = int(np.nan_to_num(abs(outputs[:, 0] - np.median(outputs[:, 0]))).argmax())
+                with np.errstate(invalid="ignore"):
+                    oddest = int(np.nan_to_num(abs(outputs[:, 0] - np.median(outputs[:, 0]))).argmax())
                 self.witness = points[oddest], outputs[oddest]
         return self._lines[rung] if self._lines[rung].usable else None
 

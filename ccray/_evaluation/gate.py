@@ -46,7 +46,6 @@ class Gate(Callbacks):
         self._context_x: Array | None = None
         self._opposed: Array | None = None
         self._no_context = Context(problem.space.lower.copy(), np.full(1 + rows.count, np.nan), rows.sizes)
-        self.sparsity = problem.sparsity
         self._has_jac = np.append(bool(problem.jac), rows.has_jac)
         self.gradient_comes_with_value = problem.jac is True
 
@@ -161,7 +160,7 @@ class Gate(Callbacks):
         if context.opposed is not self._opposed:
             self._opposed, self.rows = context.opposed, self.rows.with_opposed(context.opposed)
             memory.limits[TOLERANCE] = self.rows.tolerance
-        self.outputs, self.best = context.outputs.copy(), context.best
+        self.outputs, self.best, self.pattern = context.outputs.copy(), context.best, context.pattern
         self.accuracy, self.error = context.accuracy, context.accuracy.merit_error(self.outputs, context.lagrangian)
         self.moved, self.width, self._starts = turn.moved, turn.width, context.starts
         self.given = self._has_jac & context.trusts_jac
@@ -295,19 +294,41 @@ class Gate(Callbacks):
         self._njev += separate
         outputs, numbers = np.split(numbers, [self.outputs.size * joint])
         self._status.nans += (matrix := unpacked(numbers, shape)) is None and not np.isnan(outputs).any()
-        if not joint:
-            return matrix, None
-        recalls, self._status.recalls, self._ready = self._status.recalls, False, outputs
+        return matrix, self._measure_afresh(x, outputs) if joint else None
+
+    def _measure_afresh(self, x: Array, known: Array | None) -> Array:
+        """Past the memo. Outputs that are `known` already are only counted and ranked."""
+        recalls, self._status.recalls, self._ready = self._status.recalls, False, known
         [outputs] = self.measure(x)
         self._status.recalls = recalls
-        return matrix, outputs
+        return outputs
 
-    def _call_derivatives(self, x: Array) -> Array:
-        """As the journal keeps them."""
+    def measure_declared_terms(self, x: Array) -> Array:
+        """The kernel holds the terms that it has computed. Another process returns them as it would derivatives."""
+        assert self._problem.terms
+        count, tree, x = len(self._problem.terms.variables), self._memory.tree, np.clip(x, self.lower, self.upper)
+        values = np.full(1 + count, np.nan)
+        if not self.left:
+            return values
+        if self._status.terms:
+            values[0], values[1:] = self._measure_afresh(x, None)[0], tree[tree.size // 2 :][:count]
+        else:
+            if (numbers := self._journal.replayed_numbers(self.spent)) is None:
+                terms, total = self._differentiate(self._decoded_whole(x))
+                numbers = values if total is None else np.append(total, terms)
+            self._journal.write_numbers(self.spent, numbers, 0)
+            values[0], values[1:] = self._measure_afresh(x, numbers[:1])[0], numbers[1:]
+        return values if np.isfinite(values[0]) else np.full(1 + count, np.nan)
+
+    def _decoded_whole(self, x: Array) -> Array:
         assert self._context_x is not None
         whole = self._context_x.copy()
         whole[self.indices] = x
-        matrix, outputs = self._differentiate(self._problem.space.decode(whole, self._starts))
+        return self._problem.space.decode(whole, self._starts)
+
+    def _call_derivatives(self, x: Array) -> Array:
+        """As the journal keeps them."""
+        matrix, outputs = self._differentiate(self._decoded_whole(x))
         if matrix is not None:
             matrix = scaled(matrix[:, self.indices], self.stretch(x))
             matrix = matrix if np.isfinite(matrix.sum()) else None

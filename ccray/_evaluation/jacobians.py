@@ -1,84 +1,91 @@
 """The Jacobian of all outputs: from linear constraints' matrices, from the model's `jac`s, and otherwise by probes.
 
-A first probe of each variable shows which outputs it touches. Variables that share none then get one *colour*, and
-are probed together (Curtis, Powell and Reid, "On the Estimation of Sparse Jacobian Matrices").
+Probes go by colours, once it is known which outputs each variable touches: from the run's `Pattern`, or from a first
+probe of each variable. The slopes of a few dense outputs are then only estimated, until a solver doubts them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ccray._evaluation import patterns
+from ccray._evaluation.colouring import colour
 from ccray._evaluation.derivatives import batches, finite, least_steps, snapped
 from ccray._evaluation.job import Gate
 from ccray._model.gradients import scaled, stacked
+from ccray._model.pattern import DENSE_SHARE
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
-_WORTH_COLOURING = 0.6  # colours per variable, above which the saving does not repay the risk of a missed entry
 _LEAST_COLOURED = 6  # variables
 
 
-@versioned("sparsity", 1)
+@versioned("sparsity", 2)
 @dataclass
 class Sparsity:
-    """The entries that probes have shown so far, in column order."""
+    """The entries that are known so far, in column order. Outputs are numbered among those that are probed."""
 
     outputs: Array | None = None
     variables: Array | None = None
-    colours: Array | None = None  # per variable; None while each is to be probed alone
+    colours: Array | None = None  # per variable; None if each is to be probed alone
     given: bool = False
+    doubted: bool = False
+    pooled: int = 0  # the evaluations in which pooled probes have found the entries; 0 if they have not
+    looks: int = 0  # by pooled probes since then
+    dense: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # outputs that have no entries here
+    dense_slopes: Array | None = None
 
     def doubt(self) -> bool:
-        """Has the next Jacobian look for more entries. False if there is nothing to doubt."""
-        if self.given or self.colours is None:
+        """Has the next Jacobian look for more entries, and probe the dense outputs. False if it would learn nothing."""
+        if self.doubted or self.colours is None or (self.given and not self.dense.size):
             return False
-        self.colours = None
+        self.doubted = True
         return True
 
     def include(self, matrix: Any) -> None:
+        """The entries of a matrix with a row per output, unless one that was not known to be is dense."""
         count, dim = matrix.shape
-        if dim < _LEAST_COLOURED or (matrix != 0).sum(axis=1).max() > _WORTH_COLOURING * dim:
-            return
         outputs, variables = (np.asarray(index, np.int64) for index in matrix.nonzero())
+        sparse_entries = ~np.isin(outputs, self.dense)
+        outputs, variables = outputs[sparse_entries], variables[sparse_entries]
+        if dim < _LEAST_COLOURED or np.bincount(outputs, minlength=1).max() > DENSE_SHARE * dim:
+            self.colours = None
+            return
         if self.outputs is not None and self.variables is not None:
             outputs, variables = np.append(outputs, self.outputs), np.append(variables, self.variables)
         self.variables, self.outputs = np.divmod(np.unique(variables * count + outputs), count)
-        colours = colour(self.outputs, self.variables, matrix.shape)
-        self.colours = colours if colours.max() < _WORTH_COLOURING * dim else None
-
-
-def colour(outputs: Array, variables: Array, shape: tuple[int, int]) -> Array:
-    """Greedily: each variable takes the first colour that none of its outputs has."""
-    used, colours = [0] * shape[0], np.zeros(shape[1], np.int64)  # per output, a set of colours as bits
-    for j, touched in enumerate(np.split(outputs, np.searchsorted(variables, np.arange(1, shape[1])))):
-        taken = 0
-        for i in touched.tolist():
-            taken |= used[i]
-        first_free = ~taken & (taken + 1)
-        colours[j] = first_free.bit_length() - 1
-        for i in touched.tolist():
-            used[i] |= first_free
-    return colours
+        self.colours = colour(self.outputs, self.variables, matrix.shape, DENSE_SHARE * dim)
 
 
 def probed_outputs(gate: Gate) -> Array:
-    """A mask. A sum of squares is left out, since its gradient follows from the residuals'."""
-    return ~gate.given & np.append(not gate.rows.residuals, ~gate.rows.linear)
+    """A mask. An objective whose gradient follows from its residuals' or its terms' is left out."""
+    rows, by_terms = gate.rows, probes_terms(gate)
+    probed = ~gate.given & np.append(not (rows.residuals or by_terms), ~rows.linear)
+    probed[1 : 1 + rows.terms] = by_terms
+    return probed
+
+
+def probes_terms(gate: Gate) -> bool:
+    return bool(gate.rows.terms and gate.pattern and not gate.given[0])
 
 
 def first_sparsity(gate: Gate) -> Sparsity:
-    sparsity = Sparsity()
-    if gate.sparsity is not None and probed_outputs(gate).sum() == gate.rows.residuals == gate.sparsity.shape[0]:
-        sparsity.include(gate.sparsity[:, gate.indices])
-        sparsity.given = True
+    pattern, probed = gate.pattern, probed_outputs(gate)
+    if pattern is None or probed[0] or not pattern.is_sparse(probed[1:]):
+        return Sparsity()
+    dense = np.flatnonzero(pattern.dense[probed[1:]])
+    sparsity = Sparsity(given=not pattern.cost, pooled=pattern.cost, dense=dense)
+    sparsity.include(pattern.matrix()[np.flatnonzero(probed[1:])][:, gate.indices])
     return sparsity
 
 
 def cost(gate: Gate, sparsity: Sparsity) -> int:
     """Of a Jacobian by forward differences."""
     probes = gate.x.size if sparsity.colours is None else int(sparsity.colours.max()) + 1
+    if sparsity.doubted:
+        probes = probes + sparsity.pooled if sparsity.pooled and not sparsity.dense.size else gate.x.size
     return probes * bool(probed_outputs(gate).any()) + bool(gate.given.any())
 
 
@@ -120,9 +127,9 @@ def jacobian(
     if missing.size:
         parts.append(sparse.csr_array((missing.size, x.size)))
     matrix = stacked(parts)[np.argsort(np.concatenate([*places, missing]))]
-    if rows.residuals and not constraints_only:
-        residuals = slice(1, 1 + rows.residuals)
-        matrix = stacked([2 * (outputs[residuals] @ matrix[residuals])[None], matrix[1:]])
+    if (rows.residuals or probes_terms(gate)) and not constraints_only:
+        weights = 2 * outputs[1 : 1 + rows.parts] if rows.residuals else np.ones(rows.parts)
+        matrix = stacked([(weights @ matrix[1 : 1 + rows.parts])[None], matrix[1:]])
     return matrix
 
 
@@ -147,11 +154,19 @@ def _one_sided(
 ) -> tuple[Any, Array]:
     """Also returns the offsets that it used."""
     positions = snapped(gate, np.clip(x + offsets, gate.lower, gate.upper))
-    changes = None if sparsity.colours is None else _by_colours(gate, x, outputs, positions, probed, sparsity)
+    changes = None
+    if sparsity.colours is not None and not sparsity.doubted:
+        changes = _by_colours(gate, x, outputs, positions, probed, sparsity)
+    if changes is None and _pools_again(gate, x, probed, sparsity):
+        changes = _by_colours(gate, x, outputs, positions, probed, sparsity, trusting=True)
     if changes is None:
         changes = singly(gate, x, outputs, np.arange(x.size), positions, probed)
         if gate.left and not sparsity.given:
             sparsity.include(changes)
+        if gate.left and sparsity.dense.size:
+            moves = np.where(positions == x, np.inf, positions - x)
+            sparsity.dense_slopes = sparse.csr_array(changes[sparsity.dense]).toarray() / moves
+    sparsity.doubted &= not gate.left
     offsets = positions - x
     return scaled(changes, np.divide(1, offsets, out=np.zeros(x.size), where=offsets != 0)), offsets
 
@@ -171,16 +186,60 @@ def singly(gate: Gate, x: Array, outputs: Array, variables: Array, positions: Ar
     return sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
 
 
-def _by_colours(gate: Gate, x: Array, outputs: Array, positions: Array, probed: Array, sparsity: Sparsity) -> Any:
-    """None if a probe has failed, or has moved an output that it should not have."""
+def _pools_again(gate: Gate, x: Array, probed: Array, sparsity: Sparsity) -> bool:
+    """A link may have been dormant where the pattern was learned. False if single probes are to look instead."""
+    wants_single_probes = sparsity.doubted and sparsity.dense.size and gate.left > x.size
+    if sparsity.colours is None or wants_single_probes or not gate.left:
+        return False
+    if not 0 < sparsity.pooled < x.size / 2:
+        return gate.left <= x.size and sparsity.dense.size > 0
+    sparsity.looks += 1
+    found = patterns.learn(gate, np.random.default_rng(sparsity.looks), x, probed, x.size)
+    if found.is_sparse(slice(None)):
+        sparsity.dense = np.union1d(sparsity.dense, np.flatnonzero(found.dense))
+        sparsity.include(found.matrix())
+    elif gate.left > x.size:
+        sparsity.pooled = 0
+    return sparsity.colours is not None and sparsity.pooled > 0
+
+
+def _by_colours(
+    gate: Gate, x: Array, outputs: Array, positions: Array, probed: Array, sparsity: Sparsity, *, trusting: bool = False
+) -> Any:
+    """None if a probe has failed, or unless it is `trusting`, has moved an output that it should not have."""
     assert sparsity.colours is not None and sparsity.outputs is not None and sparsity.variables is not None
     values, colours = np.zeros(sparsity.outputs.size), sparsity.colours[sparsity.variables]
+    of_dense = []
     for chosen in batches(gate, np.arange(sparsity.colours.max() + 1)):
         points = np.where(sparsity.colours == chosen[:, None], positions, x)
         changes = gate.measure(points)[:, probed] - outputs[probed]
+        if not np.isfinite(changes).all():
+            return None
+        of_dense.append(changes[:, sparsity.dense])
+        changes[:, sparsity.dense] = 0
         here = (chosen[0] <= colours) & (colours <= chosen[-1])
         values[here] = changes[colours[here] - chosen[0], sparsity.outputs[here]]
-        surprised = not sparsity.given and np.count_nonzero(changes) > np.count_nonzero(values[here])
-        if surprised or not np.isfinite(changes).all():
+        if not (sparsity.given or trusting) and np.count_nonzero(changes) > np.count_nonzero(values[here]):
             return None
-    return stacked([sparse.csr_array((values, (sparsity.outputs, sparsity.variables)), (probed.sum(), x.size))])
+    matrix = sparse.csr_array((values, (sparsity.outputs, sparsity.variables)), (probed.sum(), x.size))
+    if count := sparsity.dense.size:
+        sparsity.dense_slopes = _fitted_slopes(sparsity, np.vstack(of_dense).T, positions - x)
+        places = sparse.csr_array((np.ones(count), (sparsity.dense, np.arange(count))), (probed.sum(), count))
+        matrix = matrix + places @ sparse.csr_array(sparsity.dense_slopes * (positions - x))
+    return stacked([matrix])
+
+
+def _fitted_slopes(sparsity: Sparsity, changes: Array, moves: Array) -> Array:
+    """The dense outputs' last slopes, scaled and then changed as little as makes them fit each colour's probe.
+
+    That is exact for a function of one weighted sum, once its slopes have been probed singly.
+    """
+    colours, old = sparsity.colours, sparsity.dense_slopes
+    assert colours is not None
+    slopes = np.zeros((len(changes), moves.size)) if old is None or len(old) != len(changes) else old.copy()
+    squares = np.maximum(np.bincount(colours, moves**2), 1e-300)
+    for row, measured in zip(slopes, changes, strict=True):
+        expected = np.bincount(colours, row * moves)
+        factor = expected @ measured / (expected @ expected) if expected @ expected else 1.0
+        row[:] = factor * row + ((measured - factor * expected) / squares)[colours] * moves
+    return slopes

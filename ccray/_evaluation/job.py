@@ -11,6 +11,7 @@ import numpy as np
 from ccray._evaluation.calls import Box
 from ccray._model.accuracy import Accuracy, Error
 from ccray._model.constraints import Rows
+from ccray._model.pattern import Pattern
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
@@ -41,7 +42,7 @@ class Gate(Protocol):
     accuracy: Accuracy  # what is known of the model's error
     error: Error  # of the merit
     gradient_comes_with_value: bool  # as with jac=True
-    sparsity: Any  # of the residuals' Jacobian, if the user gave it
+    pattern: Pattern | None  # which variables each of those rows reads, if that is known and of use
     free: int  # the whole problem's variables that are not fixed
     handle: Array  # for compiled kernels; see `calls`
 
@@ -109,6 +110,9 @@ class Gate(Protocol):
     def derivatives(self, x: Array) -> tuple[Any, Array | None]:
         """The model's own, for the outputs in `given`; and the outputs, if `gradient_comes_with_value`."""
 
+    def measure_declared_terms(self, x: Array) -> Array:
+        """Evaluates one point of a `from_terms` problem, and returns the objective and then its terms."""
+
     def leader(self) -> tuple[Array, float]:
         """The best point of the turn so far, the context included, and its merit."""
 
@@ -135,6 +139,7 @@ class Capabilities:
     by_feasibility: bool = False  # it lowers the run's best key, whatever that does to the augmented Lagrangian
     restarts: bool = False  # it looks for other valleys, and gains nothing until it has found a better one
     uses_jac: bool = False
+    needs_terms: bool = False  # it reads them one by one, and not only their sum
     reals: bool = True  # the kinds of variable that it can search. `auto` gives it no others
     integers: bool = True
     choices: bool = False

@@ -11,6 +11,7 @@ from ccray._evaluation.memo import Memo
 from ccray._evaluation.ranking import Key
 from ccray._model.accuracy import EXACT, Accuracy
 from ccray._model.gradients import Derivatives
+from ccray._model.pattern import Pattern
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
@@ -22,7 +23,7 @@ class StepScale(NamedTuple):
     nfev: int = 0  # and when
 
 
-@versioned("context", 2)
+@versioned("context", 3)
 class Context(NamedTuple):
     """What a turn is taken against."""
 
@@ -40,6 +41,7 @@ class Context(NamedTuple):
     best: "Found | None" = None  # the run's best point, whole
     trusts_jac: bool = True
     opposed: Array | None = None  # the inequalities that have been found to make equalities
+    pattern: Pattern | None = None
 
 
 @versioned("turn", 1)

@@ -14,6 +14,7 @@ from ccray._numerics.types import Array
 
 class Grouping(Settings, ABC):
     needs_box: ClassVar[bool] = False  # as in `Capabilities`
+    follows_terms: ClassVar[bool] = False  # the pattern of a model's terms may stand in for what it would learn
 
     @abstractmethod
     def split(self, variables: Array, rng: np.random.Generator) -> Structure:

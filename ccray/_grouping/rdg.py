@@ -35,6 +35,7 @@ class RDG(Grouping):
     """Learns which variables interact in the objective or in any constraint, within `max_evals`."""
 
     max_evals: int | None = None
+    follows_terms = True
 
     def __post_init__(self) -> None:
         self._whole("max_evals")

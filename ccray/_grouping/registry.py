@@ -7,10 +7,11 @@ import numpy as np
 
 from ccray._grouping.protocol import Grouping
 from ccray._grouping.static import Given
-from ccray._grouping.structure import Structure, from_links
+from ccray._grouping.structure import Structure, from_links, from_pattern
 from ccray._model.definition import Definition
 from ccray._model.errors import InputError, unknown
 from ccray._model.inputs import first_true, parse_index_lists
+from ccray._model.pattern import Pattern
 
 GROUPINGS = {"rag": "rag.RAG", "rdg": "rdg.RDG", "static": "static.Static", "viic": "viic.VIIC"}
 NAMES = (*GROUPINGS, "declared")
@@ -31,7 +32,15 @@ def resolve(grouping: Any, problem: Definition) -> Grouping:
     return _declared(problem) if grouping.lower() == "declared" else load_class(GROUPINGS[grouping.lower()])()
 
 
+def given_terms(problem: Definition) -> Pattern | None:
+    """The pattern in `terms=`, if there is one that says anything of the groups."""
+    pattern = Pattern.of(problem.sparsity) if problem.reports_terms and problem.sparsity is not None else None
+    return pattern if pattern and pattern.is_sparse(slice(None)) else None
+
+
 def _declared(problem: Definition) -> Given:
+    if problem.groups is None and (pattern := given_terms(problem)):
+        return Given(from_pattern(pattern, np.ones(pattern.dense.size, bool), problem.space.free()), declared=True)
     links = problem.terms.variables if problem.groups is None and problem.terms else problem.groups
     if links is None:
         raise InputError(

@@ -1,5 +1,6 @@
 """What a grouping finds."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ccray._model.pattern import Pattern
 from ccray._model.state import versioned
 from ccray._model.terms import incidence
 from ccray._numerics.types import Array
@@ -62,6 +64,12 @@ class Structure(NamedTuple):
 
 def chunks(indices: Array, size: int) -> list[Array]:
     return np.array_split(indices, math.ceil(indices.size / size)) if indices.size else []
+
+
+def from_pattern(pattern: Pattern, outputs: Array, variables: Array) -> Structure:
+    """The variables of each output in the mask interact. Beside a dense one, the groups are not independent."""
+    structure = from_links(list(itertools.compress(pattern.rows(), outputs)), variables, pattern.dim)
+    return structure._replace(independent=False, pairs=None) if pattern.dense[outputs].any() else structure
 
 
 def from_links(links: Sequence[Array], variables: Array, dim: int) -> Structure:

@@ -33,6 +33,11 @@ class Constraint:
     jac: Callable[..., Any] | None = None
     keep_feasible: Array | None = None  # a mask of the rows that must hold wherever the objective is called
     residual: bool = False  # these rows are no constraint, but the residuals whose squares make the objective
+    summed: bool = False  # likewise, the terms whose sum does
+
+    @property
+    def makes_objective(self) -> bool:
+        return self.residual or self.summed
 
     @property
     def takes_truth_values(self) -> bool:
@@ -49,6 +54,11 @@ class Constraint:
 def residual_rows(jac: Callable[..., Any] | None) -> Constraint:
     """Residuals travel as rows without limits, so they are counted, journalled and differentiated like any other."""
     return Constraint("The residual function", np.full(1, -np.inf), np.full(1, np.inf), jac=jac, residual=True)
+
+
+def term_rows() -> Constraint:
+    """Terms travel as residuals do."""
+    return Constraint("The objective, with terms=,", np.full(1, -np.inf), np.full(1, np.inf), summed=True)
 
 
 def joint_constraints(inequalities: int, equalities: int) -> tuple[Constraint, Constraint]:
@@ -156,9 +166,8 @@ class Rows:
     def __init__(self, constraints: Sequence[Constraint], sizes: Sequence[int], eq_tol: float) -> None:
         for constraint, size in zip(constraints, sizes, strict=True):
             _check_size(constraint, size)
-        if (
-            count := sum(size for c, size in zip(constraints, sizes, strict=True) if not c.residual)
-        ) > MOST_CONSTRAINTS:
+        count = sum(size for c, size in zip(constraints, sizes, strict=True) if not c.makes_objective)
+        if count > MOST_CONSTRAINTS:
             raise InputError(
                 f"The constraints have {count:,} rows, and ccray takes at most {MOST_CONSTRAINTS:,}. "
                 "Leave out those that cannot bind, or return the largest of each block of them."
@@ -171,9 +180,11 @@ class Rows:
         self.low = np.concatenate([[], *(np.broadcast_to(c.low, size) for c, size in pairs)])
         self.high = np.concatenate([[], *(np.broadcast_to(c.high, size) for c, size in pairs)])
         self.linear = np.repeat([c.matrix is not None for c in constraints], sizes).astype(bool)
-        self.residuals = sum(size for c, size in pairs if c.residual)  # so many of the first rows
-        self.constrained = self.count > self.residuals
-        self.nonlinear = ~self.linear & (np.arange(self.count) >= self.residuals)  # constraints only
+        self.residuals = sum(size for c, size in pairs if c.residual)
+        self.terms = sum(size for c, size in pairs if c.summed)
+        self.parts = self.residuals + self.terms  # so many of the first rows make the objective, and are no constraint
+        self.constrained = self.count > self.parts
+        self.nonlinear = ~self.linear & (np.arange(self.count) >= self.parts)  # constraints only
         self.has_jac = np.repeat([c.jac is not None for c in constraints], sizes).astype(bool)
         kept = (np.broadcast_to(False if c.keep_feasible is None else c.keep_feasible, size) for c, size in pairs)
         self.keep_feasible = np.concatenate([np.zeros(0, bool), *kept])

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ccray._model.errors import InputError, brief
 from ccray._model.gradients import Derivatives, as_jacobian, stacked, value_and_gradient
 from ccray._model.inputs import as_number, as_reals
 from ccray._model.space import Space
-from ccray._model.terms import Terms
+from ccray._model.terms import Terms, tree_sum
 from ccray._model.variables import Variables
 from ccray._numerics.types import Array
 
@@ -40,14 +40,14 @@ class Definition:
     args: tuple[Any, ...] = ()
     batch: bool = False
     constraints: tuple[Constraint, ...] = ()
-    joint: bool = False  # the objective's call also yields g and h, the first two constraints
+    joint: bool = False  # the objective's call also yields g and h, the first two constraints after any terms
     terms: Terms | None = None
     optimum: float | None = None
     groups: tuple[Array, ...] | None = None
     origin: Origin | None = None
     black_box: bool = False  # a benchmark: its structure is used only when asked for
     jac: Callable[..., Any] | bool = False  # True: the objective returns its gradient too
-    sparsity: Any = None  # of the residuals' Jacobian, if the user knows it
+    sparsity: Any = None  # which variables each residual or term reads, if the user knows it
 
     def __post_init__(self) -> None:
         compiled = any(hasattr(function, "py_func") for function, _ in self.functions())
@@ -68,12 +68,22 @@ class Definition:
     @property
     def joint_count(self) -> int:
         """How many of the constraints come from the objective's call."""
-        return 2 if self.joint else int(self.residuals)
+        return 2 * self.joint + self.residuals + self.reports_terms
 
     @functools.cached_property
     def residuals(self) -> bool:
         """Whether `fun` returns residuals, which stand as the first constraint."""
         return bool(self.constraints) and self.constraints[0].residual
+
+    @functools.cached_property
+    def reports_terms(self) -> bool:
+        """Whether `fun` returns the terms of a sum, which stand as the first constraint."""
+        return bool(self.constraints) and self.constraints[0].summed
+
+    @functools.cached_property
+    def shows_declared_terms(self) -> bool:
+        """Whether a search may ask for the values of a `from_terms` problem's terms, in place of derivatives."""
+        return bool(self.terms and not (self.black_box or self.terms.outer or self.constraints or self.jac))
 
     @functools.cached_property
     def guards(self) -> list[int]:
@@ -83,7 +93,7 @@ class Definition:
     @property
     def in_one_piece(self) -> bool:
         """Whether a point must be computed by `blocks`, rather than part by part."""
-        return bool(self.jac is True or self.residuals or self.guards)
+        return bool(self.jac is True or self.residuals or self.reports_terms or self.guards)
 
     def functions(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
         """All user code, with its arguments."""
@@ -124,6 +134,9 @@ class Definition:
 
     def differentiate(self, x: Array, sizes: list[int]) -> Derivatives:
         """Calls every `jac` that there is. `sizes` are the constraints' rows."""
+        if self.terms and self.shows_declared_terms:
+            values = self.terms.values(x, self.terms.fresh_args())
+            return Derivatives(values[None], np.array([tree_sum(values)]))
         gradients, outputs = list[Any](), None
         if self.jac is True:
             blocks = self.blocks(x[None], gradients)
@@ -169,22 +182,31 @@ class Definition:
         if self.joint and not (isinstance(value, tuple | list) and len(value) == 3):
             raise InputError(f"The model returned {brief(value)}. It must return (f, g, h); g and h may be [].")
         value, *others = value if self.joint else [value]
+        limits = [self._rows("The model's g or h", other, len(points)) for other in others]
+        if self.reports_terms:
+            terms = self._counted("term", self._rows(self.constraints[0].name, value, len(points), truth_values=True))
+            with np.errstate(all="ignore"):
+                return [terms.sum(axis=1, keepdims=True), terms, *limits]
         if self.batch:
             wanted = f"one number for each of the {len(points)} rows of its input, as batch=True"
             objective = as_reals("The objective", value, wanted, len(points)).reshape(-1, 1)
         else:
             objective = np.array([[as_number("The objective", value)]])
-        return [objective, *(self._rows("The model's g or h", other, len(points)) for other in others)]
+        return [objective, *limits]
 
-    def _squares(self, residuals: Array) -> list[Array]:
-        count = residuals.shape[1]
+    def _counted(self, kind: Literal["residual", "term"], rows: Array) -> Array:
+        count, pattern = rows.shape[1], "jac_sparsity" if kind == "residual" else "the pattern in terms="
         if not count:
-            raise InputError("The residual function returned no values. It must return at least one.")
+            raise InputError(f"The {kind} function returned no values. It must return at least one.")
         if self.sparsity is not None and self.sparsity.shape[0] != count:
             raise InputError(
-                f"The residual function returned {count} values, but jac_sparsity has {self.sparsity.shape[0]} rows. "
+                f"The {kind} function returned {count} values, but {pattern} has {self.sparsity.shape[0]} rows. "
                 "Give a row for each."
             )
+        return rows
+
+    def _squares(self, residuals: Array) -> list[Array]:
+        residuals = self._counted("residual", residuals)
         with np.errstate(over="ignore"):
             return [np.square(residuals).sum(axis=1, keepdims=True), residuals]
 

@@ -140,4 +140,5 @@ def _plain(value: Any) -> Any:
 
 
 def as_number(source: str, value: Any) -> float:
-    return as_reals(source, value, "one real number", 1).item()
+    hint = "; or pass terms=True, to minimise the sum of a vector" if source == "The objective" else ""
+    return as_reals(source, value, f"one real number{hint}", 1).item()

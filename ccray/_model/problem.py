@@ -2,19 +2,31 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sized
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import sparray, spmatrix
 
 from ccray._model.ambiguity import refuse_two_readings
-from ccray._model.constraints import Constraints, Rows, as_args, joint_constraints, parse_constraints, residual_rows
+from ccray._model.constraints import (
+    Constraints,
+    Rows,
+    as_args,
+    joint_constraints,
+    parse_constraints,
+    residual_rows,
+    term_rows,
+)
 from ccray._model.definition import Definition
 from ccray._model.errors import InputError, brief
 from ccray._model.gradients import parse_jac, parse_sparsity
 from ccray._model.inputs import Bounds, IndexLists, parse_index_lists
+from ccray._model.term_patterns import parse_term_pattern
 from ccray._model.terms import Terms
 from ccray._model.variables import parse_variables
+
+TermsArgument: TypeAlias = bool | IndexLists | ArrayLike | sparray | spmatrix | None
 
 
 class Problem:
@@ -39,6 +51,7 @@ class Problem:
         integrality: ArrayLike | None = None,
         log_scale: ArrayLike | None = None,
         jac: Callable[..., Any] | bool | None = None,
+        terms: TermsArgument = None,
     ) -> None:
         if not callable(fun):
             raise InputError(f"The objective must be a function or a ccray.Problem, but got {brief(fun)}.")
@@ -55,6 +68,7 @@ class Problem:
             groups=None if groups is None else _parse_groups(groups, variables.dim),
             jac=parse_jac(jac),
         )
+        self._definition = with_terms(self._definition, terms)
 
     @classmethod
     def from_terms(
@@ -99,14 +113,15 @@ class Problem:
         name: str | None = None,
         integrality: ArrayLike | None = None,
         log_scale: ArrayLike | None = None,
+        terms: TermsArgument = None,
     ) -> "Problem":
         """For a model whose one call returns `(f, g, h)`, with `g <= 0` and `h == 0` wanted.
 
-        It is called once a point. `g` and `h` are numbers or arrays, and may be empty.
+        It is called once a point. `g` and `h` are numbers or arrays, and may be empty. With `terms`, `f` is a vector.
         """
         problem = cls(model, bounds, args=args, batch=batch, name=name, integrality=integrality, log_scale=log_scale)
         problem._redefine(joint=True, constraints=joint_constraints(1, 1))
-        return problem
+        return problem_from(with_terms(problem._definition, terms))
 
     @classmethod
     def from_residuals(
@@ -188,13 +203,27 @@ def _parse_groups(groups: IndexLists, dim: int) -> tuple[NDArray[np.int64], ...]
 
 def of_residuals(definition: Definition, jac: Any, jac_sparsity: Any) -> Definition:
     """The same problem, with its function taken to return residuals."""
-    if definition.terms or definition.joint or definition.jac:
+    if definition.terms or definition.reports_terms or definition.joint or definition.jac:
         raise InputError(f"{definition.name} has no residuals. Build it with Problem.from_residuals, or use minimize.")
     old = definition.constraints[0].jac if definition.residuals else None
     given = parse_jac(jac, residuals=True)
     rows = residual_rows(given if callable(given) else old), *definition.constraints[definition.joint_count :]
     sparsity = definition.sparsity if jac_sparsity is None else parse_sparsity(jac_sparsity, definition.dim)
     return dataclasses.replace(definition, constraints=rows, sparsity=sparsity)
+
+
+def with_terms(definition: Definition, terms: TermsArgument) -> Definition:
+    """The same problem, with its function taken to return the terms of a sum."""
+    if terms is None or (isinstance(terms, bool | np.bool_) and not terms):
+        return definition
+    if definition.residuals or definition.terms:
+        kind = "residuals" if definition.residuals else "terms of its own"
+        raise InputError(f"{definition.name} has {kind}. terms= is for a function that returns a vector to be summed.")
+    if definition.jac is True:
+        raise InputError("With terms=, the function returns only its terms. Give jac as a function, for their sum.")
+    given = definition.sparsity if isinstance(terms, bool | np.bool_) else parse_term_pattern(terms, definition.dim)
+    rows = term_rows(), *definition.constraints[definition.reports_terms :]
+    return dataclasses.replace(definition, constraints=rows, sparsity=given)
 
 
 def with_jac(definition: Definition, jac: Any) -> Definition:
@@ -204,7 +233,7 @@ def with_jac(definition: Definition, jac: Any) -> Definition:
         raise InputError(
             f"{definition.name} has residuals. Give their Jacobian to least_squares, or where it is built."
         )
-    if given is True and (definition.terms or definition.joint):
+    if given is True and (definition.terms or definition.reports_terms or definition.joint):
         raise InputError(f"{definition.name} does not return (value, gradient). Give jac as a function.")
     return dataclasses.replace(definition, jac=given)
 

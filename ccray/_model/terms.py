@@ -33,10 +33,12 @@ class Terms:
     def outputs(self, x: Array) -> Array:
         """From scratch, in Python. The gate's incremental result equals this to the bit."""
         args = self.fresh_args()
+        total = tree_sum(self.values(x, args))
+        return np.array(self.outer(read_only(x), total, *args) if self.outer else total, ndmin=1)
+
+    def values(self, x: Array, args: tuple[Any, ...]) -> Array:
         x = read_only(x)
-        values = [as_number(f"term {k}", self.term(k, x, *args)) for k in range(len(self.variables))]
-        total = _tree_sum(np.array(values))
-        return np.array(self.outer(x, total, *args) if self.outer else total, ndmin=1)
+        return np.array([as_number(f"term {k}", self.term(k, x, *args)) for k in range(len(self.variables))])
 
     def check_declared_variables(self, space: Space) -> None:
         """Gives each term two points that agree only on its declared variables: it must not tell them apart."""
@@ -106,7 +108,7 @@ def leaves_for(count: int) -> int:
     return 1 << max(count - 1, 0).bit_length()
 
 
-def _tree_sum(values: Array) -> float:
+def tree_sum(values: Array) -> float:
     """Pairwise in a fixed tree, so that updating a few leaves gives the bits of a full sum."""
     level = np.zeros(leaves_for(values.size))
     level[: values.size] = values

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from ccray._engine.state import RunState
 from ccray._model.errors import InputError
 from ccray._model.state import versioned
@@ -14,7 +16,7 @@ from ccray._storage.settings import RunSettings
 FORMAT = 2
 
 
-@versioned("checkpoint", 4)
+@versioned("checkpoint", 5)
 @dataclass
 class Checkpoint:
     state: RunState
@@ -29,6 +31,10 @@ class Checkpoint:
     by_name: bool = False
     linear: list[list[Array]] = field(default_factory=list)  # for ask and tell: a CSR matrix, limits, keep_feasible
     trials: list[str] = field(default_factory=list)  # for ask and tell: the lines of the `TrialLog`
+    term_pattern: list[Array] | None = None  # if it was given: the variables of all terms, and where each term's begin
+
+    def terms_argument(self) -> list[Array] | bool:
+        return np.split(self.term_pattern[0], self.term_pattern[1][1:-1]) if self.term_pattern else True
 
 
 def write(file: IO[bytes], settings: RunSettings, checkpoint: Checkpoint) -> None:

@@ -19,10 +19,11 @@ from ccray._storage import params
 
 FORMAT = 1  # of the result files and of a benchmark's; the checkpoint has its own
 SETTINGS, RESULT, CHECKPOINT = "settings.json", "result.json", "checkpoint.npz"
-PARAMS, RESIDUALS, TRIALS = "params.json", "residuals.parquet", "trials.jsonl"
+PARAMS, TRIALS = "params.json", "trials.jsonl"
+VECTORS = {"residuals": "residuals.parquet", "terms": "terms.parquet"}  # fields that only some results have
 BEST, HISTORY, GROUPS = "best.parquet", "history.parquet", "groups.parquet"
 _LOCK = ".lock"
-_BULKY = ("x", "groups", "separable", "history", "params", "residuals")
+_BULKY = ("x", "groups", "separable", "history", "params", *VECTORS)
 Writer = Callable[[IO[bytes]], Any]
 
 
@@ -125,8 +126,9 @@ class RunFolder(LockedFolder):
         }
         if variables.slots:
             writers[PARAMS] = json_writer({"format": FORMAT, "variables": params.describe(variables)})
-        if "residuals" in result:
-            writers[RESIDUALS] = table_writer(pa.table({"residuals": result.residuals}))
+        for name, file in VECTORS.items():
+            if result.get(name) is not None:
+                writers[file] = table_writer(pa.table({name: result[name]}))
         write_atomically(self.path, writers)
 
 

@@ -24,6 +24,10 @@ def shape_of(problem: Definition) -> str:
         digest.update(variables.integer.tobytes() + variables.log.tobytes() + variables.choice.tobytes())
     if variables.by_name:
         digest.update(repr([(slot.name, slot.shape) for slot in variables.slots]).encode())
+    if problem.reports_terms:
+        digest.update(b"terms")
+        if problem.sparsity is not None:
+            digest.update(np.concatenate(problem.sparsity.nonzero(), dtype=np.int64).tobytes())
     for constraint in problem.constraints:
         digest.update(b"|" + constraint.low.tobytes() + constraint.high.tobytes())
         if (matrix := constraint.matrix) is not None:

@@ -36,6 +36,7 @@ class RunSettings:
     default_budget: bool = False  # the user gave none, so the run may end before it is spent
     workdir: str | None = None
     told: list[int] | None = None  # for ask and tell: the numbers of inequalities and equalities
+    terms: bool = False  # whether the model returns them
 
     def as_json(self) -> Json:
         return dict(vars(self))

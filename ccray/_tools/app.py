@@ -33,6 +33,8 @@ from ccray._tools.flags import (
     Resources,
     Seed,
     Target,
+    TermPattern,
+    Terms,
     Workdir,
     Workers,
     option,
@@ -89,6 +91,8 @@ def run(
     residuals: Annotated[bool, option("It returns residuals: minimise their sum of squares.", "--residuals")] = False,
     jac: Annotated[str | None, option("Its derivatives, as file.py:name; or true, if it returns them too.")] = None,
     jac_sparsity: Annotated[str | None, option("Which residuals read which variables.", metavar="FILE")] = None,
+    terms: Terms = False,
+    term_pattern: TermPattern = None,
     parallelism: Parallelism = None,
     resources_per_worker: Resources = None,
     workdir: Workdir = None,
@@ -126,6 +130,7 @@ def run(
         parallelism=inputs.parallelism(parallelism),
         resources_per_worker=inputs.resources(resources_per_worker),
         workdir=workdir,
+        terms=inputs.terms(terms, term_pattern),
         progress=progress,
     )
     printing.finish(result, output, as_json)
@@ -195,6 +200,8 @@ def ask(
     parallelism: Annotated[int | None, option("How many evaluations you will run at once (default 4).")] = None,
     eq_tol: Annotated[float | None, option("How closely equalities must hold (default 1e-4).")] = None,
     noise: Noise = None,
+    terms: Terms = False,
+    term_pattern: TermPattern = None,
     as_json: AsJson = False,
 ) -> None:
     """Print points for you to evaluate, as CSV. With --bounds, it starts the run."""
@@ -207,6 +214,8 @@ def ask(
         raise InputError("--x0 goes with --bounds.")
     given: dict[str, Any] = {"n_ineq": n_ineq, "n_eq": n_eq, "method": method, "max_evals": max_evals, "target": target}
     given |= {"seed": seed, "parallelism": parallelism, "eq_tol": eq_tol, "noise": noise and inputs.noise(noise)}
+    if term_pattern or "terms" not in stored:
+        given["terms"] = inputs.terms(terms, term_pattern)
     stored.update({name: value for name, value in given.items() if value is not None})
     if count < 0:
         raise InputError(f"--count must be at least 0, but got {count}.")
@@ -216,7 +225,7 @@ def ask(
 @app.command()
 def tell(
     folder: Folder,
-    file: Annotated[Path, typer.Argument(help="CSV with id, f and any g0.. and h0.., or JSON; - for standard input.")],
+    file: Annotated[Path, typer.Argument(help="CSV with id, f (or terms t0..) and any g0.. and h0..; JSON; or -.")],
     as_json: AsJson = False,
 ) -> None:
     """Hand in the values of trials from `ccray ask`, and print the result so far."""
@@ -263,6 +272,8 @@ def decompose(
     integrality: Integrality = None,
     log_scale: LogScale = None,
     noise: Noise = None,
+    terms: Terms = False,
+    term_pattern: TermPattern = None,
     dim: Dim = None,
     data: Data = None,
     instance: Instance = 1,
@@ -281,6 +292,7 @@ def decompose(
         seed=seed,
         workers=inputs.workers(workers),
         noise=inputs.noise(noise),
+        terms=inputs.terms(terms, term_pattern),
     )
     printing.print_structure(found.name, result, as_json)
 

@@ -41,3 +41,5 @@ Resources = Annotated[str | None, option("What each worker reserves, such as CPU
 Workdir = Annotated[Path | None, option("The model runs in a private copy of this folder.")]
 Progress = Annotated[bool | None, option("On standard error (default: in a terminal).", "--progress/--no-progress")]
 AsJson = Annotated[bool, option("Print one JSON object.", "--json")]
+Terms = Annotated[bool, option("It yields a vector of terms: minimise their sum.", "--terms")]
+TermPattern = Annotated[Path | None, option("A matrix of which variables each term mainly depends on.", metavar="FILE")]

@@ -82,6 +82,11 @@ def find_problem(name: str, dim: Any, data: Path | None, instance: int, bounds: 
     return redefined(problem, origin=Origin(f"{Path(file).resolve()}:{attribute}"))
 
 
+def terms(flag: bool, pattern: Path | None) -> Any:
+    """As `minimize` takes it."""
+    return read_pattern(pattern) if pattern else flag or None
+
+
 def with_derivatives(problem: Problem, residuals: bool, jac: str | None, jac_sparsity: str | None) -> Problem:
     """`jac` is file.py:name, or "true" if the objective returns its gradient too."""
     definition, given = definition_of(problem), None
@@ -194,6 +199,7 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None, bound
         "eq_tol": settings.eq_tol,
         "noise": settings.noise,
         "workdir": settings.workdir,
+        "terms": settings.terms and stored.terms_argument(),
         "on_error": settings.on_error,
         "eval_timeout": settings.eval_timeout and float(settings.eval_timeout),
     }

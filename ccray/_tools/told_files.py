@@ -15,6 +15,7 @@ from ccray._tools.tables import Cells, decode
 
 _FAILED = ("", "nan", "na", "n/a", "#n/a", "null", "none", "failed")
 _OBJECTIVE = ("f", "value", "fun")
+_TERM = re.compile(r"(?:t|terms?)[_\[ ]?(\d+)\]?")  # a heading
 _SAME = 1e-6  # relative: a program may have passed a variable's value through float32
 
 Told = list[tuple[int, list[float]]]  # each trial's id, and its f, g and h end to end
@@ -27,24 +28,29 @@ class Asked(NamedTuple):
     choices: set[str]  # those among them whose column holds options
     n_ineq: int
     n_eq: int
+    terms: bool = False  # whether they stand in the place of f
 
 
 def read_told(file: Path, asked: Asked) -> list[tuple[int, Array]]:
     text, width = decode(file).strip(), 1 + asked.n_ineq + asked.n_eq
-    told = _from_json(file, text, asked.n_ineq) if text.startswith(("[", "{")) else _from_table(Cells(file), asked)
+    told = _from_json(file, text, asked) if text.startswith(("[", "{")) else _from_table(Cells(file), asked)
     if not told:
         raise InputError(f"{file.name} holds no trials. Give a row for each: id, f, and then any g and h.")
     out = set(asked.points)
     for number, values in told:
         if number not in out:
             raise InputError(f"Trial {number} was never asked for, or is told twice. Nothing was taken.")
-        if len(values) != width and not (len(values) == 1 and math.isnan(values[0])):
+        if not (len(values) >= width if asked.terms else len(values) == width) and not _is_failure(values):
             raise InputError(f"Trial {number} has {len(values)} values, but f, g and h are {width}.")
         out.remove(number)
-    return [(number, np.broadcast_to(values, width)) for number, values in told]
+    return [(number, np.full(width, np.nan) if _is_failure(values) else np.array(values)) for number, values in told]
 
 
-def _from_json(file: Path, text: str, n_ineq: int) -> Told:
+def _is_failure(values: list[float]) -> bool:
+    return len(values) == 1 and math.isnan(values[0])
+
+
+def _from_json(file: Path, text: str, asked: Asked) -> Told:
     """A list of objects with id, f and perhaps g and h; `ask`'s own output with those added; or one object a line."""
     try:
         try:
@@ -52,19 +58,22 @@ def _from_json(file: Path, text: str, n_ineq: int) -> Told:
         except ValueError:
             entries = [json.loads(line) for line in text.splitlines() if line.strip()]
         entries = entries.get("trials", [entries]) if isinstance(entries, dict) else entries
-        return [_from_entry(entry, n_ineq) for entry in entries]
+        return [_from_entry(entry, asked) for entry in entries]
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f'{file.name} is not like [{{"id": 7, "f": 1.5, "g": [..], "h": [..]}}]: {error}.') from None
 
 
-def _from_entry(entry: Any, n_ineq: int) -> tuple[int, list[float]]:
-    f, limits = entry[next((name for name in _OBJECTIVE if name in entry), "f")], [entry.get(name, []) for name in "gh"]
+def _from_entry(entry: Any, asked: Asked) -> tuple[int, list[float]]:
+    names, n_ineq = ("terms", *_OBJECTIVE) if asked.terms else _OBJECTIVE, asked.n_ineq
+    f, limits = entry[next((name for name in names if name in entry), "f")], [entry.get(name, []) for name in "gh"]
     if not re.fullmatch(r"\s*\d+(\.0*)?\s*", str(entry["id"])):
         raise ValueError(f"the id {entry['id']!r} is not a whole number")
     if holds_truth_values(limits):
         raise truth_value_error(f"trial {entry['id']}", limits)
     f, g, h = (np.array(part, float).ravel().tolist() for part in (f, *limits))
-    if len(f) != 1 or (len(g) != n_ineq and (g or h)):
+    if asked.terms and (len(g), len(h)) != (n_ineq, asked.n_eq) and not _is_failure(f + g + h):
+        raise ValueError(f"it has {brief(entry)}, where {n_ineq} values of g and {asked.n_eq} of h are expected")
+    if not (len(f) == 1 or asked.terms) or (len(g) != n_ineq and (g or h)):
         raise ValueError(f"it has {brief(entry)}, where one f and {n_ineq} values of g are expected")
     return int(str(entry["id"]).partition(".")[0]), f + g + h
 
@@ -149,6 +158,9 @@ def _output_columns(table: Cells, line: int, headings: list[str], asked: Asked) 
     places = {name: j for j, name in enumerate(headings)}
     value = next((places[name] for name in _OBJECTIVE if name in places), None)
     columns = [headings.index("id"), 1 if value is None and len(headings) == 2 and headings[1] else value]
+    if asked.terms:
+        numbered = sorted((int(found[1]), j) for j, name in enumerate(headings) if (found := _TERM.fullmatch(name)))
+        columns = [columns[0], *(j for _, j in numbered)] if numbered else [None]
     for letter, count in (("g", asked.n_ineq), ("h", asked.n_eq)):
         start = int(f"{letter}0" not in places)
         columns += [
@@ -156,8 +168,8 @@ def _output_columns(table: Cells, line: int, headings: list[str], asked: Asked) 
         ]
     if None in columns:
         limits = [f"{letter}{k}" for letter, n in (("g", asked.n_ineq), ("h", asked.n_eq)) for k in range(min(n, 3))]
-        others = [heading for heading in headings if heading]
+        others, own = [heading for heading in headings if heading], "t0, t1, ..." if asked.terms else "f"
         table.refuse(
-            line, f"has the headings {brief(others)} beside the variables', but needs {', '.join(['id', 'f', *limits])}"
+            line, f"has the headings {brief(others)} beside the variables', but needs {', '.join(['id', own, *limits])}"
         )
     return [j for j in columns if j is not None]

@@ -44,6 +44,8 @@ def stored_arguments(folder: Path) -> Json:
     arguments = {"method": settings.method, "eq_tol": settings.eq_tol, "noise": settings.noise}
     arguments |= {name: inputs.rebuild(getattr(settings, name)) for name in ("grouping", "subsolver")}
     arguments |= {"n_ineq": settings.told[0], "n_eq": settings.told[1], "constraints": _linear(stored)}
+    if settings.terms:
+        arguments["terms"] = stored.terms_argument()
     if stored.by_name and stored.log is not None:
         return arguments | {"bounds": _declared(named_variables(folder), stored.bounds, stored.log)}
     return arguments | {"bounds": stored.bounds, "integrality": stored.integer, "log_scale": stored.log}
@@ -108,6 +110,8 @@ def tell(folder: Path, file: Path) -> Any:
         with Optimizer(**arguments, output=folder, resume=True) as optimizer:
             names, slots = _headings(folder, optimizer.result.x.size), named_variables(folder)
             choices = {label for slot in slots if slot.options is not None for label in slot.labels()}
-            asked = Asked(known_trials(optimizer), names, choices, arguments["n_ineq"], arguments["n_eq"])
+            asked = Asked(
+                known_trials(optimizer), names, choices, arguments["n_ineq"], arguments["n_eq"], "terms" in arguments
+            )
             tell_all(optimizer, read_told(file, asked))
             return optimizer.result

@@ -77,10 +77,10 @@ def convexified(hessian: Any, metric: Any = None) -> Curvature:
     """A sparse Hessian, plus about the least multiple of `metric`, or of the identity, that makes it definite."""
     identity, largest = sparse.eye_array(hessian.shape[0], format="csr"), abs(hessian).sum(axis=1).max()
     hessian = hessian + max(_CONDITION * largest, 1e-300) * identity
-    if _is_positive_definite(hessian):
+    if is_positive_definite(hessian):
         return Curvature(hessian)
     metric, shift = largest * identity if metric is None else metric, _LEAST_SHIFT
-    while shift < 1 / _LEAST_SHIFT and not _is_positive_definite(hessian + shift * metric):
+    while shift < 1 / _LEAST_SHIFT and not is_positive_definite(hessian + shift * metric):
         shift *= 4
     return Curvature(hessian + 2 * shift * metric)
 
@@ -103,7 +103,7 @@ def damped(hessian: Any) -> list[Curvature]:
     return [Curvature(least + damping * even) for damping in _DAMPINGS]
 
 
-def _is_positive_definite(matrix: Any) -> bool:
+def is_positive_definite(matrix: Any) -> bool:
     return interruptibly(factoring_cost(matrix), _has_positive_pivots, matrix)
 
 

@@ -83,7 +83,8 @@ class KinkAware(Subsolver):
 
     def turn_report(self, state: KinkAwareState, gate: Gate) -> Report:
         if state.bfgs:
-            return Report(forecast=Forecast(_LASTING * state.progress, gate.spent, True, in_step=not state.falls))
+            gain = _LASTING * state.progress - max(state.bfgs.merit - gate.value, 0.0)
+            return Report(forecast=Forecast(gain, gate.spent, True, in_step=not state.falls))
         report = self.smooth.turn_report(state.smooth, gate) if state.smooth else Report(converged=True)
         in_step = self.persists and gate.accuracy.repeats and not state.stopped and state.spent < CRAWLING * gate.x.size
         return replace(report, forecast=report.forecast._replace(in_step=in_step))

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ccray._evaluation import jacobians
 from ccray._evaluation.derivatives import blind_width, difference_width, second_width, snapped, sparse_quadratic
@@ -21,7 +22,8 @@ from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers.local import qp
 from ccray.subsolvers.local.descent import Descent, Iterate
-from ccray.subsolvers.local.hessians import BFGS, convexified, damped
+from ccray.subsolvers.local.hessians import BFGS, convexified, damped, is_positive_definite
+from ccray.subsolvers.local.term_curvature import Elements, TermCurvature, convex, fits_in_memory
 
 _CAPABILITIES = Capabilities(integers=False, rescales=True, uses_jac=True, needs_repeats=True, by_feasibility=True)
 _FIRST_STEP = 0.1  # in step scales
@@ -32,13 +34,14 @@ _TRIALS = 10  # along one arc
 _LENGTHS = np.array([4, 2, 1.4, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01, 1e-3, 1e-4, 1e-6])
 _WEIGHT_MARGIN = 1.2  # over the multipliers, so that a step's gain in feasibility shows in the merit
 _WEIGHT_MEMORY = 100  # times the largest multiplier: a heavier weight is left from far away, and makes steps crawl
+_RIDGE = 1e-8  # of the usual curvature, so that a Hessian kept by term is not singular
 _PROJECTIONS = 5
 _PATIENCE = 8  # steps in a row that gain next to nothing, as at a kink
 _NEXT_TO_NOTHING = 1e-10  # of the merit's size
 _SECOND_WIDTH = 1e-5  # in step scales, for a measured Hessian
 
 
-@versioned("sqp", 2)
+@versioned("sqp", 3)
 @dataclass
 class SQPState(Iterate):
     sparsity: jacobians.Sparsity
@@ -51,6 +54,7 @@ class SQPState(Iterate):
     widths: Array | None = None  # of the probes
     central: bool = False
     fruitless: int = 0
+    by_term: TermCurvature | None = None  # of the terms and constraints, where the model reports terms
 
 
 class _Model(NamedTuple):
@@ -96,7 +100,7 @@ class SQP(Descent):
         return replace(super().turn_report(state, gate), solution=solution)
 
     def step(self, state: SQPState, gate: Gate) -> None:
-        first = 1 + gate.rows.residuals
+        first = 1 + gate.rows.parts
         if not np.isfinite(state.outputs[first:]).all():
             state.ended = True
             return
@@ -126,7 +130,7 @@ class SQP(Descent):
             _forget_curvature(state)
 
     def _linearise(self, state: SQPState, gate: Gate) -> tuple[_Model, list[qp.Curvature]] | None:
-        x, rows, hessian = state.x, gate.rows, None
+        x, rows, hessian, change = state.x, gate.rows, None, None
         widths = _widths(state, gate)
         if (
             self.pairs is not None
@@ -158,11 +162,15 @@ class SQP(Descent):
         if state.bfgs is None:
             state.bfgs = BFGS(max(abs(gradient).max(), 1e-100) / min(_RADIUS * state.size, _FIRST_STEP))
         elif state.step is not None and hessian is None:
-            state.bfgs.update(state.step, gradient + (state.multipliers * norms) @ slopes - state.old_gradient)
+            change = gradient + (state.multipliers * norms) @ slopes - state.old_gradient
+            state.bfgs.update(state.step, change)
+        by_term = _hessian_by_term(state, gate, matrix, errors / widths.mean(), change)
         state.step = None
         if rows.residuals:
             hessian = 2 * matrix[1 : 1 + rows.residuals].T @ matrix[1 : 1 + rows.residuals]
-        if hessian is not None and self.pairs is not None and not rows.residuals:
+        if by_term is not None:
+            curvatures = [qp.Curvature(by_term)]
+        elif hessian is not None and self.pairs is not None and not rows.residuals:
             curvatures = damped(hessian)
         elif hessian is not None and (self.pairs is not None or state.bfgs.fresh):
             curvatures = [convexified(hessian)]
@@ -171,6 +179,25 @@ class SQP(Descent):
         noise = errors[0] + abs(state.multipliers) @ errors[1:]
         state.widths = difference_width(noise, abs(curvatures[0].matrix.diagonal()), state.central)
         return model, curvatures
+
+
+def _hessian_by_term(state: SQPState, gate: Gate, matrix: Any, errors: Array, change: Array | None) -> Any:
+    """Of the Lagrangian, made positive definite; None if there is none. `change` is that of its gradient."""
+    if not (jacobians.probes_terms(gate) and fits_in_memory(state.sparsity) and np.isfinite(state.outputs[0])):
+        return None
+    assert state.bfgs
+    probed, dim = np.flatnonzero(jacobians.probed_outputs(gate)), state.x.size
+    elements, slopes = Elements(state.sparsity, probed.size, dim), sparse.csr_array(matrix[probed])
+    state.by_term = TermCurvature.learned(state.by_term, elements, slopes, state.x / state.scale, errors[probed])
+    if state.by_term.is_blank:
+        return None
+    weights = np.where(probed <= gate.rows.terms, 1.0, state.multipliers[probed - 1])
+    matrices = [weights[terms, None, None] * m for terms, m in zip(elements.terms, state.by_term.matrices, strict=True)]
+    hessian, rest = elements.assembled(matrices), _RIDGE * state.bfgs.sigma
+    if change is not None and state.step is not None:  # dense rows, and those with a jac, have no matrices
+        rest = max(rest, state.step @ (change - hessian @ state.step) / (state.step @ state.step))
+    ridge = rest * sparse.eye_array(dim, format="csr")
+    return hessian + ridge if is_positive_definite(hessian + ridge) else elements.assembled(convex(matrices)) + ridge
 
 
 def _widths(state: SQPState, gate: Gate) -> Array:
@@ -269,7 +296,8 @@ def _advance(state: SQPState, gate: Gate, model: _Model, curvature: qp.Curvature
 
 def _forget_curvature(state: SQPState) -> None:
     """Huge multipliers on the way may have left it so large that steps are tiny."""
-    state.bfgs, state.step, state.size = None, None, max(state.size, _FIRST_STEP / _RADIUS)
+    state.bfgs = state.by_term = state.step = None
+    state.size = max(state.size, _FIRST_STEP / _RADIUS)
 
 
 def _distance(model: _Model, values: Array) -> float:
@@ -328,7 +356,7 @@ def _project(state: SQPState, gate: Gate, model: _Model) -> tuple[Array, Array]:
             break
         trial = snapped(gate, np.clip(x + answer.step * state.scale, gate.lower, gate.upper))
         [reached] = gate.measure(trial)
-        if not (rows.violations(reached[1:]) / model.norms)[rows.residuals :].max() < distance:
+        if not (rows.violations(reached[1:]) / model.norms)[rows.parts :].max() < distance:
             break
         x, outputs = trial, reached
     return x, outputs

@@ -140,6 +140,8 @@ class Measure(OneOff):
         ):  # near its optimum an exact model shows the rounding of the large terms that cancel there
             floor = _TUNING.cancellation * ROUNDING * measured.first_level
             found[0] = found[0] if found[0].error > floor else Reading(0.0, found[0].level)
+        if gate.rows.terms and 0 in found:
+            found |= _read_terms(ladder, found[0], gate.rows.terms)
         return found
 
     def _read_random(
@@ -197,6 +199,15 @@ class Measure(OneOff):
             return EXACT
         inexact = bool(absolute.any() or beyond_float64(relative, np.ones(1)).any() or known)
         return accuracy._replace(absolute=absolute, relative=relative, inexact=inexact)
+
+
+def _read_terms(ladder: Ladder, objective: Reading, count: int) -> dict[int, Reading]:
+    """From the line that showed the error of their sum. A term that is flat there is given an even share of that."""
+    line, terms = ladder.line(objective.rung), slice(1, 1 + count)
+    if line is None or not objective.error:
+        return dict.fromkeys(range(1, 1 + count), Reading(0.0, 0.0))
+    errors = np.where(line.flat[terms], objective.error / np.sqrt(count), line.residual[terms] * ~line.exact[terms])
+    return dict(enumerate(map(Reading, errors.tolist(), line.level[terms].tolist()), start=1))
 
 
 def _differ(samples: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from ccray._engine.policy.ledger import Ledger, Queue, Roster
 from ccray._engine.policy.offers import OFFERS, Offer, Scope, Start, offers_for
 from ccray._engine.policy.schedule import Flight, Population, Schedule, gain, least_gain
+from ccray._engine.policy.sharing import MOST_SHARING
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.ranking import Key
 from ccray._evaluation.turn import Context, Outcome, Turn
@@ -24,7 +25,6 @@ SLOTS, GROUPS_PER_SLOT = 8, 16  # turns in a round. With very many groups it wid
 CANDIDATES_PER_SLOT = 4  # how far down the ranking to look for turns that do not overlap
 NEARBY_TRUST = 0.25  # in a rate that is only inferred from the moves of others
 LAST_BITS = 64  # roundings: gains from such moves are real, but go on for ever without adding up to anything
-MOVED_MOST = 0.8  # of the longest move: such variables show where a gain came from
 VIOLATION_FALL = 0.9  # a solver that lowers the best point's violation to this share goes on at once
 
 
@@ -89,13 +89,14 @@ class ByGain(Schedule):
             solver.cost(p.indices.size, self.state.traits) for p, solver in zip(populations, solvers, strict=True)
         ]
         self._pieces = [k for k, p in enumerate(populations) if self._offer(p).scope == Scope.PIECE]
+        share = np.array([p.indices.size for p in populations]) / self._space.free().size
         self._roster = Roster(
             offer=np.array([offers[p.offer] for p in populations]),
             family=np.array([families[p.indices.tobytes()] for p in populations]),
             start=np.array([self._offer(p).start for p in populations]),
             restarts=np.array([solver.capabilities.restarts and not self._method.subsolver for solver in solvers]),
-            least=np.array([cost.least for cost in self._costs]),
-            share=np.array([p.indices.size for p in populations]) / self._space.free().size,
+            least=np.array([cost.least for cost in self._costs]) * (share if self.state.traits.terms else 1.0),
+            share=share,
         )
 
     def subsolver(self, slot: int) -> Subsolver:
@@ -137,7 +138,7 @@ class ByGain(Schedule):
     def most_flights(self, context: Context) -> int:
         """A random error needs an assessment after each round, and constraints without multipliers give no merit."""
         alone = not context.accuracy.repeats or (self.state.traits.constrained and context.lagrangian is None)
-        return 1 if alone or self._method.width == 1 else _WIDTH.flights
+        return 1 if alone or self.sharing or self._method.width == 1 else _WIDTH.flights
 
     def choose(self, able: Array, context: Context) -> Iterable[int]:
         """With workers to spare, populations of lower priority take their turns too."""
@@ -159,6 +160,9 @@ class ByGain(Schedule):
         order = self._roster.offer if pressing else -ledger.level
         keys = ledger.spent / self._roster.share, order, self._roster.start != Start.AT_ONCE, -priority
         ranked, taken = eligible[np.lexsort([key[eligible] for key in keys])], np.zeros(self._dim, bool)
+        if self._can_share(first := int(ranked[0])) and len(together := self._with_others(first, priorities)) > 1:
+            yield from together
+            return
         for k in ranked[: CANDIDATES_PER_SLOT * slots].tolist():
             indices = self.populations[k].indices
             if slots and (urgent[k] or room > 0) and not taken[indices].any():
@@ -166,6 +170,23 @@ class ByGain(Schedule):
                 slots, room = slots - 1, room - max(_WIDTH.least, urgent[k] * indices.size)
                 slots *= queue != Queue.TRIAL or room > 0 or slots > SLOTS  # one trial also speaks for its siblings
                 yield k
+
+    def _with_others(self, first: int, priorities: Array) -> list[int]:
+        """This population, and those that can share its evaluations for nothing: from its queue, or else any."""
+        assert self.sharing
+        ledger, roster, waiting = self._ledger, self._roster, priorities.max(axis=0) > 0
+        keys = ledger.spent / roster.share, np.where(self._priority == np.inf, roster.offer, 0), -self._priority
+        ranked = [k for k in np.lexsort(keys).tolist() if waiting[k]]
+        taken, chosen = np.zeros(self._dim + self.sharing.pattern.dense.size, bool), list[int]()
+        for k in [first, *ranked]:
+            indices = self.populations[k].indices
+            touched = np.append(indices, self._dim + self.sharing.rows_of(indices))
+            if self._can_share(k) and not taken[touched].any():
+                taken[touched] = True
+                chosen.append(k)
+                if len(chosen) == MOST_SHARING:
+                    break
+        return chosen
 
     def _away_from_flights(self, priority: Array) -> Array:
         """Of two turns on the same variables only one can count, so idle variables come first."""
@@ -210,6 +231,8 @@ class ByGain(Schedule):
         )
         ledger.round += 1
         error, claimed, real = least_gain(context, merit), sum(map(gain, outcomes)), before - merit
+        if flight.together and context.accuracy.inexact:  # each turn has only the error of its own terms
+            error /= np.sqrt(max(flight.together))
         # Gains that cancel one another in the merge were not real.
         kept = min(1.0, real / claimed) if claimed > 0 and real > 0 and context.accuracy.repeats else 1.0
         if before < outcomes[0].start[1] and claimed > 0:  # another flight has taken some of the same gain
@@ -217,14 +240,13 @@ class ByGain(Schedule):
         for turn, outcome in zip(flight.turns, outcomes, strict=True):
             gained = self._credited_gain(turn, outcome, context, kept, error)
             ledger.note_turn(turn.slot, self._roster, gained, outcome.spent, error, converged=outcome.report.converged)
-            ledger.note_forecast(turn.slot, outcome.report.forecast, error)
-            if gained > error and self._offer(self.populations[turn.slot]).scope == Scope.ACROSS:
-                # Where all variables together have found a gain, a group's own descent may be stuck on a bad memory.
-                moved = np.zeros(self._dim, bool)
-                moved[turn.indices] = abs(outcome.shift) >= MOVED_MOST * abs(outcome.shift).max()
-                self.note_change(moved, lambda k: self._solvers[k].capabilities.uses_jac and self._roster.share[k] < 1)
-        if self._pieces:
-            self._note_nearby_gains(flight, outcomes, error)
+            forecast, prior = outcome.report.forecast, self._offer(self.populations[turn.slot]).prior
+            ledger.note_forecast(turn.slot, forecast._replace(gain=prior * forecast.gain), error)
+        if self._offer(self.populations[flight.slots[0]]).scope == Scope.ACROSS:
+            parts = np.flatnonzero((self._roster.share < 1) & ~self._roster.restarts).tolist()
+            self._note_nearby_gains(flight, outcomes, error, parts)
+        elif self._pieces:
+            self._note_nearby_gains(flight, outcomes, error, self._pieces)
 
     def _credited_gain(self, turn: Turn, outcome: Outcome, context: Context, kept: float, error: float) -> float:
         gained, x = gain(outcome) * kept * self._offer(self.populations[turn.slot]).prior, context.x[turn.indices]
@@ -236,15 +258,17 @@ class ByGain(Schedule):
             gained = max(gained * outcome.spent / (outcome.spent + turn.width * outcome.batches), 2 * error)
         return gained
 
-    def _note_nearby_gains(self, flight: Flight, outcomes: list[Outcome], error: float) -> None:
-        """In a chain or grid, gain travels. A piece whose variables others have moved to good effect may
-        earn the same gain for fewer evaluations, so it is not left to wait."""
+    def _note_nearby_gains(self, flight: Flight, outcomes: list[Outcome], error: float, slots: list[int]) -> None:
+        """A population whose variables others have moved to good effect may earn that gain for fewer evaluations.
+
+        So gain travels along a chain or grid, and a group that had stuck is not left to a search of all the variables.
+        """
         activity, nearby = np.zeros(self._dim), self._ledger.nearby
         for turn, outcome in zip(flight.turns, outcomes, strict=True):
             squares = outcome.shift**2
             if gain(outcome) > error and squares.any():
                 activity[turn.indices] = gain(outcome) / max(outcome.spent, 1) * squares / squares.mean()
-        for k in set(self._pieces).difference(flight.slots) if activity.any() else ():
+        for k in set(slots).difference(flight.slots) if activity.any() else ():
             nearby[k] = max(nearby[k], NEARBY_TRUST * activity[self.populations[k].indices].mean())
 
 

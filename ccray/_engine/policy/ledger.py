@@ -7,7 +7,7 @@ A population's *rate* r is its gain per evaluation. After a turn that measured r
     r <- sqrt(r r')         if 0 < r' < r, since one poor turn may be luck
     r <- fade r             if r' = 0
 
-and a rate that would gain less than the merit's error in such a turn is 0.
+and a rate that would gain less than the merit's error in such a turn is 0, until that error has fallen far.
 
 Each round serves one `Queue`. With shares s of the budget, and n evaluations spent for queue q, the credits move by
 n (s - [queue = q]), and the next round serves the queue with the most credit: a deficit round robin.
@@ -31,8 +31,8 @@ SHARED_TREND = 0.8  # under 1, so that a neglected population is tried again as 
 LARGEST_RISE = 1e6  # of a rate, as far as it is passed on to the populations on the same variables
 UNTRIED = 0.3  # of the latest rate on its variables: a solver's assumed rate, until it has been tried somewhere
 RESTART_FLOOR = 0.4  # of the best forecast on the same variables, since no one can foresee which restart will win
+ERROR_FALL = 1e3  # once the merit's error has fallen so far, a turn may gain what could not show before
 AFTER_CHANGE_SHARE = 0.15  # of the evaluations: the most that a population gets by going first after each change
-WAIT_POWER = 0.5
 _LEAST = np.finfo(float).tiny
 
 
@@ -62,6 +62,8 @@ class Ledger:
     level: Array  # the latest rate above 0 that was measured on its variables, by any population
     edge: Array  # its solver's rate over that level, as first turns on other variables have shown it
     nearby: Array  # the rate at which others have lately gained by moving its variables
+    hidden: Array  # the rate that the merit's error could have hidden in its last turn
+    error: Array  # which was this
     changed: Array  # whether the merit has jumped since its last turn
     gain: Array  # its forecast
     evals: Array
@@ -76,9 +78,10 @@ class Ledger:
     @classmethod
     def blank(cls, count: int) -> "Ledger":
         rate, edge = np.full((2, count), np.nan)
-        level, nearby, gain, spent, won_at, last = np.zeros((6, count))
+        level, nearby, hidden, error, gain, spent, won_at, last = np.zeros((8, count))
         changed, grounded, in_step = np.zeros((3, count), bool)
-        return cls(rate, level, edge, nearby, changed, gain, np.ones(count), grounded, in_step, spent, won_at, last)
+        measured = rate, level, edge, nearby, hidden, error, changed
+        return cls(*measured, gain, np.ones(count), grounded, in_step, spent, won_at, last)
 
     def carry_over(self, old: "Ledger", ours: list[int], theirs: list[int]) -> None:
         """Takes what `old` has measured of its populations `theirs`, which are `ours` here."""
@@ -94,7 +97,10 @@ class Ledger:
 
     def expected_rates(self, roster: Roster) -> Array:
         assumed = np.where(roster.restarts, 0.0, self.level * np.nan_to_num(self.edge, nan=UNTRIED))
-        rates = np.maximum(np.where(np.isnan(self.rate), assumed, self.rate), self.nearby)
+        unveiled = ~roster.restarts & (self.error > ERROR_FALL * self.error[self.last.argmax()])
+        rates = np.maximum(
+            np.where(np.isnan(self.rate), assumed, self.rate), np.maximum(self.nearby, self.hidden * unveiled)
+        )
         rates = np.maximum(rates, np.where(self.grounded & ~roster.restarts, self.gain / self.evals, 0.0))
         return np.maximum(rates, _LEAST * (self.changed & ~roster.restarts))
 
@@ -103,7 +109,7 @@ class Ledger:
         best = np.zeros(self.gain.size)
         np.maximum.at(best, roster.family, np.where(roster.restarts & (self.gain < np.inf), self.gain, 0.0))
         floor = np.where(3 * self.won_at > self.spent, 1.0, RESTART_FLOOR) * best[roster.family]
-        gains = np.where(roster.restarts, np.maximum(self.gain, floor), self.gain * ~self.grounded)
+        gains = np.where(roster.restarts, np.maximum(self.gain, floor), np.where(self.grounded, 0.0, self.gain))
         return np.where(roster.restarts & np.isnan(self.rate), np.inf, gains / self.evals)
 
     def priorities(self, roster: Roster, able: Array) -> tuple[Array, Array]:
@@ -115,7 +121,7 @@ class Ledger:
         leads = not rates.any() or (self.gain / self.evals > rates.max())[self.grounded & able].any()
         if not forecasts.any():
             forecasts = (roster.restarts & able) / (self.spent + 1)
-        waits = np.where(able & ~roster.restarts, (self.round + 1 - self.last) * roster.share**WAIT_POWER, 0.0)
+        waits = np.where(able & ~roster.restarts, (self.round + 1 - self.last) * np.sqrt(roster.share), 0.0)
         shares = np.array([0.0, TRIAL_SHARE * waits.any(), FORECAST_SHARES[int(leads)] * forecasts.any()])
         shares[Queue.RATE] = (1 - shares.sum()) * rates.any()
         return shares / shares.sum(), np.array([rates, waits, forecasts])
@@ -132,6 +138,7 @@ class Ledger:
                 min(rate, LARGEST_RISE * before) / before
             ) ** SHARED_TREND
         self.rate[k], self.last[k], self.nearby[k], self.changed[k] = rate, self.round, 0.0, False
+        self.hidden[k], self.error[k] = error / max(evals, 1), error
         self.spent[k] += evals
         if 0 < measured < np.inf:
             self.level[family], self.won_at[k] = self.rate[family & np.isfinite(self.rate)].max(), self.spent[k]

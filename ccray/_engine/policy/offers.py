@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccray._engine.policy.sharing import MOST_SHARING
 from ccray._grouping.structure import LARGE, Structure, chunks
 from ccray._model.space import Space
 from ccray._numerics.types import Array
@@ -22,11 +23,13 @@ from ccray.subsolvers.discrete.mixed_search import MixedSearch
 from ccray.subsolvers.evolution.cmaes import CMAES
 from ccray.subsolvers.evolution.global_echt import GlobalECHT
 from ccray.subsolvers.evolution.restarts import Funnel, Restarts
+from ccray.subsolvers.local.declared_terms import OnDeclaredTerms
 from ccray.subsolvers.local.gauss_newton import GaussNewton
 from ccray.subsolvers.local.hopping import Hopping, relaxation_for
 from ccray.subsolvers.local.kinks import KinkAware
 from ccray.subsolvers.local.lbfgs import LBFGS
 from ccray.subsolvers.local.newton import Newton
+from ccray.subsolvers.local.partitioned import Partitioned
 from ccray.subsolvers.local.sqp import SQP
 
 _FORGETS = 0.1  # the prior of a solver that learns no curvature, and so gains early what others would gain for good
@@ -40,7 +43,6 @@ class Scope(enum.Flag):
     SEPARABLE = enum.auto()  # those that interact with no other, in hundreds
     GROUP = enum.auto()  # each connected set of up to `LARGE`
     PIECE = enum.auto()  # each overlapping piece of a larger one
-    CHUNK = enum.auto()  # each arbitrary part of a larger one that has no pieces
     COUPLED = enum.auto()  # each larger one; or all variables, if constraints couple them or the groups are a guess
     WHOLE = enum.auto()  # all variables
     ACROSS = enum.auto()  # all variables, though their groups seem independent. Gains here put the groups in doubt
@@ -72,7 +74,7 @@ class Offer(NamedTuple):
     scope: Scope
     start: Start = Start.LATER
     needs: Callable[[Part], bool] = lambda part: True
-    prior: float = 1.0  # a factor on its measured gains, where those misjudge what it will gain in the end
+    prior: float = 1.0  # a factor on its gains and forecasts, where those misjudge what it will gain in the end
 
 
 def _always(solver: Subsolver) -> Callable[[Part], Subsolver]:
@@ -87,8 +89,13 @@ def _rugged(part: Part) -> bool:
     return part.traits.rugged and not part.traits.constrained
 
 
+def _is_shared(part: Part) -> bool:
+    """Whether it falls into groups that can all be searched in the same evaluations."""
+    return part.traits.terms and not part.is_coupled
+
+
 def _sqp(part: Part) -> SQP:
-    return SQP(part.pairs if part.size > LARGE else None)
+    return SQP(part.pairs if part.size > LARGE and not part.traits.terms else None)
 
 
 def _newton(part: Part) -> Newton:
@@ -98,7 +105,7 @@ def _newton(part: Part) -> Newton:
 
 def _wants_sparse_hessian(part: Part) -> bool:
     """Up to `LARGE` variables, a quasi-Newton Hessian is learned sooner than the structure."""
-    return part.size > LARGE and not part.traits.residuals
+    return part.size > LARGE and not (part.traits.residuals or part.traits.terms)
 
 
 def _descent(part: Part) -> KinkAware:
@@ -119,7 +126,7 @@ OFFERS = {
     "exchanges": Offer(_always(Exchanges()), Scope.WHOLE, Start.AFTER_EACH_CHANGE, lambda p: p.traits.constrained),
     "group-moves": Offer(_always(IntegerSearch()), Scope.SEPARABLE | _GROUPS, Start.FIRST,
                          lambda p: not (p.traits.constrained or p.is_everything)),
-    "moves": Offer(_always(IntegerSearch()), Scope.WHOLE, Start.FIRST),
+    "moves": Offer(_always(IntegerSearch()), Scope.WHOLE, Start.FIRST, lambda p: not _is_shared(p)),
     "mixed": Offer(_always(MixedSearch()), Scope.GROUP | Scope.COUPLED, Start.LATER,
                    lambda p: not p.traits.constrained and 0 < p.reals <= min(LARGE, p.size - 1)),
     # Where the model offers more than its value, what an expert would try first.
@@ -127,6 +134,10 @@ OFFERS = {
     "sparse-sqp": Offer(_sqp, Scope.WHOLE, Start.FIRST, lambda p: p.traits.constrained and _wants_sparse_hessian(p)),
     "gauss-newton": Offer(_always(GaussNewton()), Scope.WHOLE, Start.AT_ONCE,
                           lambda p: p.traits.residuals and not p.traits.constrained),
+    "partitioned": Offer(_always(Partitioned()), Scope.WHOLE, Start.AT_ONCE,
+                         lambda p: p.traits.terms and not (p.traits.constrained or p.traits.gradients)),
+    "declared-terms": Offer(_always(OnDeclaredTerms(Partitioned())), Scope.WHOLE, Start.AT_ONCE,
+                            lambda p: p.traits.declared_terms),
     "descent": Offer(_PERSISTENT, Scope.WHOLE, Start.AT_ONCE,
                      lambda p: p.traits.gradients and not p.traits.constrained),
     # Local search.
@@ -146,10 +157,9 @@ OFFERS = {
                           lambda p: _rugged(p) and not p.is_everything),
     "piece-gradient": Offer(_DESCENT, Scope.PIECE),
     "refiner": Offer(_LOCAL_CMA, _GROUPS | Scope.COUPLED),
-    "group-coordinate": Offer(_always(CoordinateSearch()), Scope.GROUP, prior=_FORGETS),
-    "chunk": Offer(_LOCAL_CMA, Scope.CHUNK, prior=_FORGETS),  # it takes easy gains that the whole would get in passing
     # Tests of the groups. Over truly independent ones they gain as fast at first, but converge far later.
     "whole": Offer(_DESCENT, Scope.ACROSS, prior=0.02),
+    "whole-moves": Offer(_always(IntegerSearch()), Scope.ACROSS, needs=_is_shared, prior=0.02),
     "diagonal": Offer(_LOCAL_CMA, Scope.ACROSS),
     # Other valleys. Multipliers change too often for a long run over many constrained variables.
     "hopping": Offer(lambda p: Hopping(relaxation_for(p.traits)), Scope.WHOLE,
@@ -168,18 +178,26 @@ def _part(variables: Array, space: Space, structure: Structure, traits: Traits, 
     return Part(traits, variables.size, reals, is_everything, is_coupled, is_coupled and not structure.pieces, pairs)
 
 
+def _joined(groups: list[Array]) -> list[Array]:
+    """Where they are too many to share one evaluation, small groups are searched several at a time."""
+    largest = max((group.size for group in groups), default=1)
+    count = max(min(len(groups) // MOST_SHARING, LARGE // largest), 1)
+    return [np.sort(np.concatenate(groups[start : start + count])) for start in range(0, len(groups), count)]
+
+
 def _sets_by_scope(structure: Structure, traits: Traits) -> dict[Scope, list[Array]]:
     everything = np.sort(np.concatenate([structure.separable, *structure.components]))
     large = [component for component in structure.components if component.size > LARGE]
-    uncut = np.setdiff1d(np.concatenate([everything[:0], *large]), np.concatenate([everything[:0], *structure.pieces]))
     coupled = [everything] if traits.constrained or not structure.independent else large
-    tested = structure.learned and not (traits.constrained or structure.is_connected())
+    tested = (structure.learned or traits.terms) and not (traits.constrained or structure.is_connected())
+    separable, groups = structure.separable_groups(), [c for c in structure.components if c.size <= LARGE]
+    if traits.terms:  # as many sets as can share an evaluation
+        separable, groups = chunks(structure.separable, -(-structure.separable.size // MOST_SHARING)), _joined(groups)
     return {
         Scope.COUPLED: coupled,
-        Scope.SEPARABLE: structure.separable_groups(),
-        Scope.GROUP: [component for component in structure.components if component.size <= LARGE],
+        Scope.SEPARABLE: separable,
+        Scope.GROUP: groups,
         Scope.PIECE: list(structure.pieces),
-        Scope.CHUNK: chunks(uncut, LARGE // 2),
         Scope.WHOLE: [everything],
         Scope.ACROSS: [everything] if tested else [],
     }

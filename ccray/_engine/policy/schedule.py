@@ -1,5 +1,6 @@
 """What the schedules share: the populations, turning a choice among them into turns, and regrouping."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ import numpy as np
 from ccray._engine.method import Method
 from ccray._engine.policy.ledger import Ledger
 from ccray._engine.policy.offers import Start
+from ccray._engine.policy.sharing import Sharing, can_share, shared_limit
 from ccray._engine.rounds import merge
 from ccray._engine.rounds.racing import Raced, race_evals
 from ccray._engine.seeds import Stream
@@ -22,6 +24,7 @@ from ccray._model.space import Space
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Subsolver, Traits
+from ccray.subsolvers._shared import CHECKS
 
 _TUNING = TUNING.turns
 
@@ -41,7 +44,7 @@ class Population:
     averaging: bool = False  # as its last `Report` said
 
 
-@versioned("flight", 1)
+@versioned("flight", 2)
 @dataclass
 class Flight:
     """A round of turns that has been planned, and not yet merged. Its budget is set aside."""
@@ -53,6 +56,13 @@ class Flight:
     revision: int
     background: bool = False
     charge: Array | None = None  # to the ledger's credit, per evaluation
+    together: list[int] = field(default_factory=list)  # how many turns in a row make each task; empty for one each
+
+    @property
+    def tasks(self) -> list[list[Turn]]:
+        """The turns that share each task's evaluations."""
+        ends = list(itertools.accumulate(self.together or [1] * len(self.turns)))
+        return [self.turns[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
     @property
     def slots(self) -> list[int]:
@@ -60,7 +70,7 @@ class Flight:
 
     @property
     def reserved(self) -> int:
-        return sum(turn.limit for turn in self.turns) + merge.reserve(len(self.turns) + 1)
+        return sum(map(shared_limit, self.tasks)) + merge.reserve(len(self.tasks) + 1)
 
 
 @versioned("schedule", 5)
@@ -82,6 +92,7 @@ class ScheduleState:
 class Schedule(ABC):
     def __init__(self, method: Method, seed: int, space: Space, state: ScheduleState) -> None:
         self._method, self._seed, self._space, self._dim, self.state = method, seed, space, space.dim, state
+        self.sharing: Sharing | None = None  # set before a round whose turns may share evaluations
         self.resume()
 
     def resume(self) -> None:  # noqa: B027
@@ -179,23 +190,42 @@ class Schedule(ABC):
             remaining -= flight.reserved
         if not (chosen := list(self.choose(able, context)) if able.any() else []):
             return None
-        background, turns = self._in_background(chosen), list[Turn]()
-        for k, (width, depth) in zip(chosen, self._shapes(chosen, background=background), strict=True):
-            population, available = self.populations[k], remaining - merge.reserve(len(turns) + 1)
-            allowance = self._allowance(k, context, width * depth)
-            if (turns or flights) and available < allowance:
+        background, tasks = self._in_background(chosen), list[list[Turn]]()
+        sets = self._sets(chosen)
+        for slots, (width, depth) in zip(sets, self._shapes([s[0] for s in sets], background=background), strict=True):
+            available = remaining - merge.reserve(len(tasks) + 1)
+            if available <= 2 * CHECKS:
+                del slots[1:]
+            available -= CHECKS * (len(slots) > 1)
+            allowance = max(self._allowance(k, context, width * depth) for k in slots)
+            if (tasks or flights) and available < allowance:
                 break
-            seed, moved = (self._seed, int(Stream.POPULATION), population.serial), population.seen != revision
             limits = allowance, min(2 * allowance, available)
-            own = population.state, population.indices, *limits, seed, moved, population.inherited
-            turns.append(Turn(None, *own, width=width, depth=depth, slot=k))
-            remaining -= turns[-1].limit
-        if not turns:
+            tasks.append([self._turn(k, *limits, revision)._replace(width=width, depth=depth) for k in slots])
+            remaining -= shared_limit(tasks[-1])
+        if not (turns := [turn for task in tasks for turn in task]):
             return None
         flight = Flight(number, turns, [self.populations[t.slot].serial for t in turns], context, revision, background)
+        flight.together = list(map(len, tasks)) if len(tasks) < len(turns) else []
         self._book(flight)
         flights.append(flight)
         return flight
+
+    def _sets(self, chosen: list[int]) -> list[list[int]]:
+        """The chosen populations, in sets that share their evaluations."""
+        if self.sharing is None:
+            return [[k] for k in chosen]
+        places = self.sharing.sets([self.populations[k].indices if self._can_share(k) else None for k in chosen])
+        return [[chosen[place] for place in members] for members in places]
+
+    def _can_share(self, slot: int) -> bool:
+        return self.sharing is not None and can_share(self.subsolver(slot).capabilities, self.state.traits)
+
+    def _turn(self, slot: int, allowance: int, limit: int, revision: int) -> Turn:
+        population = self.populations[slot]
+        seed, moved = (self._seed, int(Stream.POPULATION), population.serial), population.seen != revision
+        own = population.state, population.indices, allowance, limit, seed, moved, population.inherited
+        return Turn(None, *own, slot=slot)
 
     def _allowance(self, slot: int, context: Context, least: int) -> int:
         wanted, population = max(self._wanted(slot, context), least), self.populations[slot]
@@ -211,7 +241,8 @@ class Schedule(ABC):
         return Raced(subsolver, race_evals(turn.allowance), outranked=any(p.averaging for p in self.populations))
 
     def _shortest_noisy_turn(self, context: Context) -> int:
-        share = TUNING.noise.turn_share / len(self.state.groups) if self.state.in_noise else 0.0
+        rounds = 1 if self.sharing else len(self.state.groups)  # that give every group a turn
+        share = TUNING.noise.turn_share / rounds if self.state.in_noise else 0.0
         return max(TUNING.noise.shortest_turn, int(share * context.progress * context.budget))
 
     def _able(self, context: Context, remaining: int) -> Array:

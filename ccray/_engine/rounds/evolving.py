@@ -5,6 +5,7 @@ import numpy as np
 from ccray._engine.measurements.assessment import note_context
 from ccray._engine.measurements.structure import in_doubt, may_hide_links, refuted
 from ccray._engine.policy.schedule import Flight, gain, least_gain
+from ccray._engine.policy.sharing import own_outcomes, shared_limit
 from ccray._engine.record import Turns
 from ccray._engine.rounds import merge
 from ccray._engine.rounds.run import Round, Run, Taken
@@ -23,10 +24,11 @@ def evolve(run: Run, available: int) -> Round[Turns]:
     run.offer_anew()
     if run.offers_are_outdated:  # which must wait for the flights
         return (yield from land(run))
+    schedule.sharing = None if state.schedule.flights else run.sharing()
     while len(state.schedule.flights) < schedule.most_flights(context):
         if not (flight := schedule.launch(state.tasks, available, context, state.revision)):
             break
-        state.tasks += sum(turn.limit for turn in flight.turns)
+        state.tasks += sum(map(shared_limit, flight.tasks))
     return (yield from land(run))
 
 
@@ -51,19 +53,22 @@ def land(run: Run) -> Round[Turns]:
         run.move_context(move.indices, move.part, move.outputs)
         merit = move.merit
     populations = [schedule.populations[k] for k in flight.slots]
-    for k, (population, outcome) in enumerate(zip(populations, outcomes, strict=True)):
-        if population.serial == flight.serials[k]:
+    tasks = [k for k, task in enumerate(flight.tasks) for _ in task]
+    outcomes = _by_population(flight, outcomes)
+    for k, population, serial, outcome in zip(tasks, populations, flight.serials, outcomes, strict=True):
+        if population.serial == serial:
             population.state, population.inherited = outcome.state, None
             alone = population.indices.size == run.free.size and context.lagrangian is None
             undisturbed = improved in ([], [k]) and (not stale or (alone and move))
-            population.seen = state.revision if undisturbed else -1
+            population.seen = state.revision if undisturbed and not flight.together else -1
     schedule.learn(flight, outcomes, before, merit, generator(run.seed, Stream.REGROUPING, run.round))
     _doubt_groups(run, flight)
-    if verifying and not stale:
-        _check_independence(run, [taken[k] for k in improved], context, before, merit)
+    if (verifying or flight.together) and not stale:
+        gainers = [(turn, outcome) for turn, outcome in zip(flight.turns, outcomes, strict=True) if gain(outcome)]
+        _check_independence(run, gainers, context, before, merit)
     spent = [outcome.spent for outcome in outcomes]
     note_context(run, sum(spent), gained=max(map(gain, outcomes)) > least_gain(context, merit))
-    state.starved = sum(outcome.recalled for outcome in outcomes) > sum(spent) and not move
+    state.starved = sum(outcome.recalled for _, outcome in taken) > sum(spent) and not move
     for turn, outcome in taken:
         if (solution := outcome.report.solution) and (not stale or turn.indices.size == run.free.size):
             take_solution(run, turn.indices, solution)
@@ -71,6 +76,15 @@ def land(run: Run) -> Round[Turns]:
     solvers = [population.offer or run.method.solver_name for population in populations]
     groups, gains = [population.group for population in populations], list(map(gain, outcomes))
     return Turns(groups, spent, _mean_columns(outcomes), solvers, gains)
+
+
+def _by_population(flight: Flight, outcomes: list[Outcome]) -> list[Outcome]:
+    if not flight.together:
+        return outcomes
+    pairs = zip(flight.tasks, outcomes, strict=True)
+    own = [each for task, outcome in pairs for each in (own_outcomes(outcome) if len(task) > 1 else [outcome])]
+    _check_that_all_evaluated(list(zip(flight.turns, own, strict=True)))
+    return own
 
 
 def _merge(

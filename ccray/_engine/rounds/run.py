@@ -5,18 +5,21 @@ state alone, never from the clock or the workers. It may first launch flights, a
 after its last `yield`.
 """
 
+import functools
 from collections.abc import Generator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from ccray._engine.constraints.lagrangian import AugmentedLagrangian
+from ccray._engine.measurements.output_pattern import given_pattern
 from ccray._engine.measurements.structure import StructureLearner
 from ccray._engine.method import Method
 from ccray._engine.policy.by_gain import ByGain
 from ccray._engine.policy.equal_turns import EqualTurns
 from ccray._engine.policy.offers import Start
 from ccray._engine.policy.schedule import Flight
+from ccray._engine.policy.sharing import Sharing
 from ccray._engine.rounds.racing import Unassessed
 from ccray._engine.seeds import Stream
 from ccray._engine.state import RunState
@@ -29,8 +32,10 @@ from ccray._evaluation.turn import Context, Found, Outcome, Turn
 from ccray._grouping.structure import Structure
 from ccray._model.accuracy import Accuracy
 from ccray._model.constraints import Rows
+from ccray._model.pattern import Pattern
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Traits
+from ccray.subsolvers.local.declared_terms import declared_pattern
 
 T = TypeVar("T")
 
@@ -55,6 +60,7 @@ class Run:
         self.reals = self.free[~space.integer[self.free]]
         self.rows: Rows | None = None if state.sizes is None else setup.rows(state.sizes)
         self.rows = self.rows and self.rows.with_opposed(self.opposed)
+        self._sharing: Sharing | None = None
         self.learner = StructureLearner(method, seed, self.free)
         schedule = ByGain if method.adaptive else EqualTurns
         self.schedule = schedule(method, seed, space, state.schedule)
@@ -138,7 +144,34 @@ class Run:
         known = bool(self.setup.problem.jac or rows.residuals) and (rows.has_jac | rows.linear).all()
         ripple, gradients = self.state.ripple, bool(known and self.trusts_jac)
         ruggedness, unscaled = ripple if ripple == ripple else None, self.state.step_scale is not None
-        return Traits(rows.constrained, rows.residuals > 0, gradients, ruggedness, unscaled, self.method.width > 1)
+        traits = Traits(rows.constrained, rows.residuals > 0, gradients, ruggedness, unscaled, self.method.width > 1)
+        return traits._replace(
+            terms=bool(rows.terms and self.pattern), declared_terms=self._declared_pattern is not None
+        )
+
+    @property
+    def pattern(self) -> Pattern | None:
+        """Of the rows, if it is known and of use."""
+        pattern, rows = self.state.pattern or (self.rows and self._given_pattern), self.rows
+        return pattern if pattern and rows and pattern.is_sparse(slice(rows.parts or None)) else None
+
+    @functools.cached_property
+    def _given_pattern(self) -> Pattern | None:
+        assert self.rows
+        return given_pattern(self.setup.problem, self.rows)
+
+    @functools.cached_property
+    def _declared_pattern(self) -> Pattern | None:
+        return declared_pattern(self.setup.problem) if self.method.subsolver is None else None
+
+    def sharing(self) -> Sharing | None:
+        """None unless turns can be judged by their own terms, at the present context."""
+        rows, pattern = self.rows, self.pattern
+        if not (rows and rows.terms and pattern) or pattern.dense.any() or not np.isfinite(self.outputs()).all():
+            return None
+        if not (self._sharing and self._sharing.pattern is pattern):
+            self._sharing = Sharing(pattern)
+        return None if rows.constrained and self.state.lagrangian is None else self._sharing
 
     def structure(self) -> Structure:
         return self.learner.structure(self.state.learned)
@@ -173,6 +206,7 @@ class Run:
             best=Found(state.record.key, state.record.x, state.record.outputs) if lagrangian else None,
             trusts_jac=self.trusts_jac,
             opposed=self.opposed,
+            pattern=self.pattern or self._declared_pattern,
         )
 
     def merit_key(self, outputs: Array, context: Context) -> Key:
@@ -199,8 +233,12 @@ class Run:
         )
 
     def step_of(self, flight: Flight) -> Step:
-        turns = [self._aimed(turn, self.schedule.job(turn, flight.context.accuracy)) for turn in flight.turns]
-        return Step(turns, flight.context)
+        context, turns = flight.context, []
+        for task in flight.tasks:
+            own = [turn._replace(job=self.schedule.job(turn, context.accuracy)) for turn in task]
+            turn = own[0] if len(own) == 1 else cast(Sharing, self.sharing()).as_one(own, context)
+            turns.append(self._aimed(turn, turn.job))
+        return Step(turns, context)
 
     def _aimed(self, turn: Turn, job: Job) -> Turn:
         """A single noisy sample may reach the target by luck, and an ensemble's members cannot see one another reach
