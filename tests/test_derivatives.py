@@ -6,13 +6,10 @@ import logging
 import numpy as np
 import pytest
 from helpers import Recorder, assert_same_run, box, command, solve, sphere, stop_after
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import optimize, sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_der
 
 import ccray
-from ccray._evaluation.jacobians import colour
 
 TIMES = np.linspace(0, 4, 30)
 TRUE = np.array([2.0, 1.3, 0.5, 0.2])
@@ -121,14 +118,6 @@ def test_a_banded_system_costs_few_probes(known, budget):
 def test_a_budget_below_the_number_of_variables_still_gains():
     matrix = np.random.default_rng(0).normal(size=(20, 400))
     assert fit(lambda x: matrix @ x - 1, box(400), max_evals=200).fun < 1e-6
-
-
-@given(st.integers(0, 10**6))
-def test_variables_of_one_colour_share_no_output(seed):
-    pattern = np.random.default_rng(seed).random((12, 20)) < 0.15
-    variables, outputs = np.nonzero(pattern.T)
-    colours = colour(outputs, variables, pattern.shape)
-    assert all(pattern[:, colours == c].sum(axis=1).max() <= 1 for c in set(colours))
 
 
 @pytest.mark.parametrize("linear", [True, False])

@@ -37,7 +37,7 @@ def test_a_run_keeps_its_best_point_count_and_history_and_goes_on(frozen, name, 
 
     same = ccray.minimize(valley, output=folder, resume=True, **arguments | {"max_evals": old.nfev})
     assert (same.x.tolist(), same.fun, same.nfev, same.maxcv) == (old.x.tolist(), old.fun, old.nfev, old.maxcv)
-    assert same.history.select(old.history.column_names).equals(old.history)
+    assert same.history.equals(old.history)
 
     more = ccray.minimize(valley, output=folder, resume=True, **arguments | {"max_evals": 4 * BUDGET})
     assert more.success and more.nfev == 4 * BUDGET and valley(more.x) == more.fun

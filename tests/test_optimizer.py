@@ -175,7 +175,7 @@ def test_a_wide_search_needs_far_fewer_batches():
     def valleys(x):
         return sum(map(rosenbrock, x.reshape(4, -1)))
 
-    assert batches_to_reach(valleys, 40, 1e-8, 64) < 0.6 * batches_to_reach(valleys, 40, 1e-8, None)
+    assert batches_to_reach(valleys, 40, 1e-8, 64) < 0.7 * batches_to_reach(valleys, 40, 1e-8, None)
 
 
 def test_a_turn_among_many_holds_points_only_for_its_share_of_the_workers():

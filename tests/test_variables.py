@@ -181,7 +181,9 @@ def test_named_variables(tmp_path):
     bounds["laws"] = ccray.Choice([np.exp, np.log, np.cos], shape=2)
     x0 = {"material": "steel", "thickness": 3, "rate": 0.1, "bolts": 1, "layers": 0, "laws": [np.exp, np.cos]}
     seen, limit = [], {"type": "ineq", "fun": lambda p: 5 - p["bolts"]}
-    result = solve(cost, bounds, x0=x0, constraints=limit, max_evals=30_000, output=tmp_path, callback=seen.append)
+    result = solve(
+        cost, bounds, x0=x0, constraints=limit, max_evals=1e5, target=1.1 + 5e-7, output=tmp_path, callback=seen.append
+    )
     assert cost(result.params) == result.fun == pytest.approx(1.1, abs=1e-6) and cost(seen[-1].params) == result.fun
     assert (result.params["material"], result.params["bolts"], result.x[0]) == ("foam", 5, 3)
     stored = ccray.load(tmp_path).params

@@ -19,7 +19,7 @@ def test_every_certified_fit_is_reached_without_bounds(official, start):
     assert len(paths) == 27
     for path in paths:
         data = NIST["read"](path)
-        fit = ccray.least_squares(data.residuals, x0=data.starts[start], seed=1, workers=1, max_evals=3000)
+        fit = ccray.least_squares(data.residuals, x0=data.starts[start], seed=1, workers=1, target=data.target)
         assert fit.fun <= data.target and "error" not in fit.message, path.name
 
 

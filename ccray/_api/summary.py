@@ -196,6 +196,8 @@ def _history_table(rows: list[HistoryRow]) -> Any:
 
     whole, real, lists = pa.int64(), pa.float64(), pa.list_(pa.int64())
     kinds = {"round": whole, "phase": pa.string(), "nfev": whole, "fun": real, "maxcv": real, "feasible": pa.bool_()}
-    kinds |= {"groups": lists, "group_evals": lists, "solvers": pa.list_(pa.string()), "gains": pa.list_(real)}
+    kinds |= {"groups": lists, "group_evals": lists}
+    if any(row.solvers for row in rows):
+        kinds |= {"solvers": pa.list_(pa.string()), "gains": pa.list_(real)}
     kinds |= {name: real for row in rows for name in row.columns if name not in kinds}
     return pa.Table.from_pylist([{**row._asdict(), **row.columns} for row in rows], pa.schema(kinds))

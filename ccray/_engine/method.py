@@ -44,10 +44,6 @@ class Method(NamedTuple):
         return int(tuning.oversubscription * self.parallelism) if self.parallelism > tuning.default else 1
 
     @property
-    def solver_name(self) -> str:
-        return type(self.subsolver).__name__
-
-    @property
     def uses_jac(self) -> bool:
         return self.subsolver is None or self.subsolver.capabilities.uses_jac
 

@@ -53,7 +53,7 @@ class HistoryRow(NamedTuple):
     groups: Sequence[int]
     group_evals: Sequence[int]
     columns: Mapping[str, float]  # those that subsolvers report
-    solvers: Sequence[str] = ()  # of each turn; empty in the rows of an earlier release
+    solvers: Sequence[str] = ()  # of each turn, where `auto` has chosen among its offers
     gains: Sequence[float] = ()
 
 

@@ -136,7 +136,7 @@ def _violation(figure: Any, runs: list[_Run]) -> None:
 
 
 def _budget(figure: Any, runs: list[_Run]) -> None:
-    """Each solver's share of the evaluations, beside its share of the gain."""
+    """A bar for each solver's evaluations, and a mark for its share of the gain."""
     from matplotlib import ticker
 
     for axes, run in zip(_panels(figure, len(runs), (7, 6)), runs, strict=True):
@@ -147,20 +147,21 @@ def _budget(figure: Any, runs: list[_Run]) -> None:
             spent[others] = sum(spent.pop(name) for name in names[_MOST_BARS - 1 :])
             gained[others] = sum(gained.pop(name, 0.0) for name in names[_MOST_BARS - 1 :])
             names[_MOST_BARS - 1 :] = [others]
-        places, total_gain = np.arange(len(names)), sum(gained.values())
-        axes.barh(places - 0.2, [spent[name] / spent.total() for name in names], 0.4, label="evaluations")
-        if total_gain > 0:
-            axes.barh(places + 0.2, [gained[name] / total_gain for name in names], 0.4, label="gain")
-        axes.set_yticks(places, names, fontsize=8)
+        axes.barh(names, [spent[name] for name in names], label="evaluations")
+        if (total_gain := sum(gained.values())) > 0:
+            unit = spent.total() / total_gain  # so that all the gain is as long as all the evaluations
+            axes.plot([unit * gained[name] for name in names], names, "D", color="C1", label="gain", clip_on=False)
+            axes.secondary_xaxis("top").xaxis.set_major_formatter(ticker.PercentFormatter(spent.total()))
+            axes.legend(loc="lower right", frameon=False)
         axes.invert_yaxis()
         axes.margins(y=0.01)
-        axes.xaxis.set_major_formatter(ticker.PercentFormatter(1))
-        axes.legend(loc="lower right", frameon=False)
-        axes.set(xlabel=f"share, of {spent.total():,} evaluations", title=f"{run.result.problem}\n{run.label}")
+        axes.tick_params(axis="y", labelsize=8)
+        axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+        axes.set(xlabel="evaluations", title=f"{run.result.problem}\n{run.label}")
 
 
 def _work_done(result: "Result") -> tuple[collections.Counter[str], dict[str, float]]:
-    """Evaluations and gain, by solver. Turns of an older release name none, so they go by group."""
+    """Evaluations and gain, by solver. Turns that name none go by group."""
     spent: collections.Counter[str] = collections.Counter()
     gained: dict[str, float] = collections.defaultdict(float)
     before = 0

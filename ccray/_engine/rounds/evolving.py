@@ -73,9 +73,10 @@ def land(run: Run) -> Round[Turns]:
         if (solution := outcome.report.solution) and (not stale or turn.indices.size == run.free.size):
             take_solution(run, turn.indices, solution)
     _adapt_multipliers(run, before - merit)
-    solvers = [population.offer or run.method.solver_name for population in populations]
-    groups, gains = [population.group for population in populations], list(map(gain, outcomes))
-    return Turns(groups, spent, _mean_columns(outcomes), solvers, gains)
+    turns = Turns([population.group for population in populations], spent, _mean_columns(outcomes))
+    if run.method.subsolver:  # every turn is then that one's
+        return turns
+    return turns._replace(solvers=[str(p.offer) for p in populations], gains=list(map(gain, outcomes)))
 
 
 def _by_population(flight: Flight, outcomes: list[Outcome]) -> list[Outcome]:
