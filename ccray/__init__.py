@@ -23,6 +23,7 @@ _HOMES = {
     "load": "_api.load",
     "plot": "_tools.plot",
     "Problem": "_model.problem",
+    "Prior": "_model.prior",
     "Real": "_model.named",
     "Integer": "_model.named",
     "Choice": "_model.named",
@@ -62,6 +63,7 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
     from ccray._model.named import Choice as Choice
     from ccray._model.named import Integer as Integer
     from ccray._model.named import Real as Real
+    from ccray._model.prior import Prior as Prior
     from ccray._model.problem import Problem as Problem
     from ccray._tools.plot import plot as plot
     from ccray.subsolvers.direct.coordinate import CoordinateSearch as CoordinateSearch

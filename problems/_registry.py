@@ -27,6 +27,7 @@ NAMES = (
     "kinetics",
     "autoencoder",
     "truss",
+    "pipes",
 )
 _EXACT = "exact"
 

@@ -21,7 +21,7 @@ _SMOOTH, _RUGGED = 1.5, 30.0  # one valley with uneven curvature has a ruggednes
 _BOXED = Capabilities(needs_box=True)
 
 
-@versioned("traits", 2)
+@versioned("traits", 3)
 class Traits(NamedTuple):
     """What is known of the model, and of the run."""
 
@@ -33,6 +33,7 @@ class Traits(NamedTuple):
     wide: bool = False  # there are many workers
     terms: bool = False  # the model reports them, and most are known to read few variables
     declared_terms: bool = False  # likewise for a `from_terms` problem, whose terms must be asked for
+    fields: bool = False  # many reals may be smooth along their axes, and no pattern makes a Jacobian cheap
 
     @property
     def smooth(self) -> bool:

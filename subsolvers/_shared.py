@@ -19,7 +19,7 @@ from ccray._evaluation.job import Capabilities, Gate, Report
 from ccray._evaluation.turn import Context, Outcome, StepScale, Turn
 from ccray._model.accuracy import EXACT, Accuracy
 from ccray._numerics.types import Array
-from ccray.subsolvers._inner import inner_gate
+from ccray.subsolvers._inner import gate_over
 from ccray.subsolvers._protocol import Subsolver
 
 CHECKS = 4  # evaluations after the turns, which verify that their gains add up
@@ -82,7 +82,7 @@ class _Group:
         self.places, self.rows, indices = places, member.rows, member.turn.indices
         self.outcome: Outcome | None = None
         self.points, self._merits, self._halted = np.zeros((0, 0)), list[Array](), False
-        self._gate = inner_gate(outer, places, self._ask)
+        self._gate = gate_over(outer, places, self._ask)
         self._turn = member.turn._replace(indices=np.arange(indices.size), moved=True, target=-np.inf)
         self._own = float(_parts(outer, outer.outputs[None], self.rows).sum())
         self._context = Context(

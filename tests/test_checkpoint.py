@@ -56,6 +56,8 @@ def layouts():
         {"fun": sphere, "integrality": True},
         {"integrality": [1, 0, 0, 0]},
         {"jac": optimize.rosen_der},
+        {"bounds": box(200), "max_evals": 200},
+        {"fun": ccray.problems.get("pipes", 8), "bounds": None, "max_evals": 100},
         {"constraints": limit, "max_evals": 100_000, "callback": stop_after(150)},
         {"fun": lambda x: np.cosh(x[::2] - x[1::2]), "bounds": box(8), "x0": np.arange(8) / 9, "terms": True},
         {
@@ -72,7 +74,7 @@ def layouts():
             visit(checkpoint.read(Path(run, folder.CHECKPOINT))[1])
     # These last only from one round to the next.
     visit([Unassessed(0, np.zeros(1)), Solution(*np.zeros((3, 1))), Found((0, 0), *np.zeros((2, 1)))])
-    visit([ConstraintCheck(), Forecast()])
+    visit([ConstraintCheck(), Forecast(), vars(ccray.least_squares(np.sin, box(3), max_evals=9))["_posterior"]])
     return found
 
 

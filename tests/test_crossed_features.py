@@ -28,7 +28,7 @@ KINDS = {
     "vast": (-1e30, 1e30),
     "fixed": (0.5, 0.5),
 }
-FORMS = ["plain", "batch", "named", "model", "residuals", "jac", "jac=True", "terms", "pattern"]
+FORMS = ["plain", "batch", "named", "model", "residuals", "jac", "jac=True", "terms", "pattern", "prior"]
 SHAPES = ["smooth", "valley", "kinked", "rugged", "constant", "rounded"]
 CONSTRAINTS = ["slack", "linear", "linear equality", "ball", "equality", "opposed", "impossible", "guard"]
 FAILURES = ["nan", "raises", "inf", "region", "marker", "everywhere"]
@@ -52,7 +52,7 @@ class Case:
         rng = random.Random(seed)
         kinds = rng.sample(list(KINDS), rng.choice([1, 2, 3])) if rng.random() < 0.6 else ["real"]
         return cls(
-            kinds=tuple(rng.choices(kinds, k=rng.choice([1, 2, 3, 4, 7, 12, 35]))),
+            kinds=tuple(rng.choices(kinds, k=rng.choice([1, 2, 3, 4, 7, 12, 35] * 4 + [210]))),
             form=rng.choice(FORMS),
             shape=rng.choice(SHAPES),
             constraints=tuple(rng.sample(CONSTRAINTS, rng.choice([0, 0, 1, 2]))),
@@ -158,6 +158,8 @@ class Case:
         options = self.options() | {"constraints": self.limits(flat), "on_error": "skip", "workers": 1} | more
         if self.form == "residuals":
             return ccray.least_squares(noting(self.vector), **variables, **options)
+        if self.form == "prior":  # so wide that it leaves the value as it is
+            return ccray.least_squares(noting(self.vector), prior=ccray.Prior(1e150, 2), **variables, **options)
         if self.form == "model":
             problem = ccray.Problem.from_model(lambda x: (value(x), [x[0] - 3.5], []), **variables)
             return ccray.minimize(problem, **options)
@@ -193,10 +195,12 @@ def check_guarantees(case, folder=None):
     assert "guard" not in case.constraints or (points[:, 0] <= 1.1).all()
     assert "no further point" not in result.message
     if np.isfinite(result.fun):
-        assert case.value(result.x) == result.fun
+        assert case.value(result.x) == pytest.approx(result.fun, rel=1e-14 * (case.form == "prior"), abs=1e-200)
+    if "residuals" in result:
+        assert result.stderr.shape == result.x.shape and result.samples(2).shape == (2, result.x.size)
     if result.success:
         assert np.isfinite(result.fun) and result.maxcv <= 1e-4 and "impossible" not in case.constraints
-    if not case.constraints and case.form != "model":
+    if not case.constraints and case.form not in ("model", "prior"):
         values = [value for value in map(case.value_or_nan, points) if value < np.inf]
         assert result.fun == min(values) if values else not result.success
     if case.form == "plain" and all(name.startswith(("slack", "linear")) for name in case.constraints):

@@ -24,6 +24,7 @@ class Case:
     true_value: Callable[[np.ndarray], float] | None = None  # where the model has an error
     options: dict[str, Any] = field(default_factory=dict)  # what else the model offers, as keywords of ccray's
     budgets: tuple[float, ...] = BUDGETS
+    shape: tuple[int, ...] | None = None  # of the variables, if they are a field
     most_digits: float = 8
     solved: float = 0.0  # an error under this counts as this
 

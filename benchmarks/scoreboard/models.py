@@ -23,7 +23,9 @@ def _module(name: str) -> Any:
 
 def groundwater(rng: np.random.Generator) -> Case:
     g = _module("engineering").groundwater()
-    return Case(g.residuals, np.array(g.bounds, float), 254.2, form="residuals", x0=g.x0, budgets=(0.3, 1))
+    return Case(
+        g.residuals, np.array(g.bounds, float), 254.2, form="residuals", x0=g.x0, budgets=(0.3, 1), shape=(32, 32)
+    )
 
 
 def balerma(rng: np.random.Generator) -> Case:
@@ -42,7 +44,7 @@ def cascade(rng: np.random.Generator) -> Case:
 def mbb(rng: np.random.Generator) -> Case:
     m = _module("engineering").mbb()
     case = Case(lambda x: (m.compliance(x), [x.mean() - m.volume], []), np.array(m.bounds, float), 141.5, form="model")
-    return dataclasses.replace(case, x0=m.x0, budgets=(3,))
+    return dataclasses.replace(case, x0=m.x0, budgets=(3,), shape=m.shape)
 
 
 def _random(simulate: Any, rng: np.random.Generator, bounds: np.ndarray, least: float, **more: Any) -> Case:

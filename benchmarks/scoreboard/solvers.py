@@ -25,6 +25,9 @@ def by_ccray(case: Case, budget: int, seed: int, **settings: Any) -> np.ndarray:
     ):
         model = functools.partial(_summed, case)  # for `--set terms=False`, and for a commit that takes no terms
         del options["terms"]
+    if case.shape:
+        described = {"bounds": {"x": ccray.Real(*case.bounds[0], shape=case.shape)}}
+        model, options["x0"] = lambda named: case.model(named["x"].ravel()), {"x": case.start.reshape(case.shape)}
     if case.form == "model":
         return ccray.minimize(ccray.Problem.from_model(model, **described), **options).x
     return (ccray.least_squares if case.form == "residuals" else ccray.minimize)(model, **described, **options).x

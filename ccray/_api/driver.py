@@ -79,6 +79,7 @@ class Plan(NamedTuple):
             grouping=describe(self.method.grouping),
             subsolver=describe(self.method.subsolver),
             eq_tol=self.setup.eq_tol,
+            ineq_tol=self.setup.ineq_tol,
             on_error="skip" if self.setup.skip_errors else "raise",
             eval_timeout=describe(self.setup.eval_timeout),
             seed=self.seed,

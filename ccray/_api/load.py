@@ -2,13 +2,27 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ccray._api.result import Result
+from ccray._api.result import Fit, Result
 from ccray._engine.tuning import TUNING
+from ccray._model.errors import InputError
 from ccray._model.named import Slot
-from ccray._storage.folder import BEST, GROUPS, HISTORY, PARAMS, RESULT, VECTORS, as_path, read_json, read_table
+from ccray._storage import archive, codec
+from ccray._storage.folder import (
+    BEST,
+    GROUPS,
+    HISTORY,
+    PARAMS,
+    POSTERIOR,
+    RESULT,
+    VECTORS,
+    as_path,
+    read_json,
+    read_table,
+)
 from ccray._storage.params import slots_from
 
 
@@ -30,7 +44,19 @@ def load(folder: str | os.PathLike[str]) -> Result:
     result.groups = [np.array(group) for group in read_table(path / GROUPS)["variables"].to_pylist()]
     slots = named_variables(path)
     result.params = {slot.name: slot.value(result.x) for slot in slots} if slots else None
-    return result
+    return Fit.of(result, _posterior(path, result)) if "residuals" in result else result
+
+
+def _posterior(path: Path, result: Result) -> Any:
+    """An earlier release kept no slopes."""
+    from ccray._engine.posterior import Posterior
+
+    if not (path / POSTERIOR).exists():
+        return Posterior(result.x, result.residuals, (), np.zeros(result.x.size, bool), None)
+    try:
+        return codec.decode(archive.read(path / POSTERIOR))
+    except Exception as error:  # damage shows as any of many errors
+        raise InputError(f"Cannot read {path / POSTERIOR} ({error}). Delete it, or resume the run.") from None
 
 
 def named_variables(path: Path) -> list[Slot]:

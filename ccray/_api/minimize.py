@@ -65,6 +65,7 @@ def minimize(
     resources_per_worker: Mapping[str, float] | None = None,
     workdir: str | os.PathLike[str] | None = None,
     terms: TermsArgument = None,
+    ineq_tol: float = 0.0,
 ) -> Result:
     """Minimises a black-box function, and returns a scipy `OptimizeResult`.
 
@@ -103,12 +104,13 @@ def minimize(
         workdir: A folder. The model runs inside a private copy of it, one for each worker.
         terms: True if `fun` returns a vector, whose sum is minimised. Or, for each term, the variables on which it
             mainly depends: lists of indices, or a matrix with a row for each term.
+        ineq_tol: By how much an inequality may be broken.
     """
     deadline = time.monotonic() + (seconds("max_time", max_time) or math.inf)
     problem = make_problem(fun, bounds, args, constraints, batch, x0, integrality, log_scale)
     problem = with_jac(with_terms(problem, terms), jac)
     staffing = parse_staffing(workers, address, resources_per_worker)
-    setup = make_setup(problem, eq_tol, on_error, eval_timeout, noise)._replace(threads=staffing.threads)
+    setup = make_setup(problem, eq_tol, on_error, eval_timeout, noise, ineq_tol)._replace(threads=staffing.threads)
     plan = Plan.checked(setup, resolve_method(method, grouping, subsolver, problem), x0, max_evals, target, seed)
     counts_workers = isinstance(parallelism, str) and parallelism == "auto"
     plan = plan._replace(parallelism=None if counts_workers else parse_parallelism(parallelism))

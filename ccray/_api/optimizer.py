@@ -83,6 +83,7 @@ class Optimizer:
         output: str | os.PathLike[str] | None = None,
         resume: bool = False,
         terms: TermsArgument = None,
+        ineq_tol: float = 0.0,
     ) -> None:
         self._sizes = sizes = [whole_number("n_ineq", n_ineq, least=0), whole_number("n_eq", n_eq, least=0)]
         if sum(sizes) > MOST_CONSTRAINTS:
@@ -101,7 +102,9 @@ class Optimizer:
         if self._has_terms:  # without a pattern, the first trial to be told shows how many there are
             rows = [0 if problem.sparsity is None else problem.sparsity.shape[0], *rows]
         resolved = resolve_method(method, grouping, subsolver, problem)
-        plan = Plan.checked(make_setup(problem, eq_tol, noise=noise), resolved, x0, max_evals, target, seed)
+        plan = Plan.checked(
+            make_setup(problem, eq_tol, noise=noise, ineq_tol=ineq_tol), resolved, x0, max_evals, target, seed
+        )
         plan = plan._replace(parallelism=parse_parallelism(parallelism), told=sizes)
         if resume and output is None:
             raise InputError("resume=True needs output=, the folder of the run to go on from.")

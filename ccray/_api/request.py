@@ -93,7 +93,12 @@ def make_problem(
 
 
 def make_setup(
-    problem: Definition, eq_tol: Any = 1e-4, on_error: Any = "raise", eval_timeout: Any = None, noise: Any = "auto"
+    problem: Definition,
+    eq_tol: Any = 1e-4,
+    on_error: Any = "raise",
+    eval_timeout: Any = None,
+    noise: Any = "auto",
+    ineq_tol: Any = 0.0,
 ) -> Setup:
     if compiler_is_off():
         raise InputError(
@@ -108,6 +113,7 @@ def make_setup(
         look_up("on_error", on_error, {"raise": False, "skip": True}),
         seconds("eval_timeout", eval_timeout),
         _parse_noise(noise),
+        ineq_tol=number_in("ineq_tol", ineq_tol, 0, 1e300),
     )
     if (sizes := setup.known_sizes()) is not None:
         setup.rows(sizes)  # refuses limits of the wrong length

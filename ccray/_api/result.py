@@ -6,8 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import OptimizeResult
 
+from ccray._model.errors import whole_number
+
 if TYPE_CHECKING:
     import pyarrow
+
+    from ccray._engine.posterior import Posterior
 
 
 class IntermediateResult(OptimizeResult):
@@ -44,9 +48,28 @@ class Result(IntermediateResult):
 
 
 class Fit(Result):
-    """What `least_squares` returns."""
+    """What `least_squares` returns. A large fit computes `stderr` when that is first read."""
 
     residuals: NDArray[np.float64]
+    stderr: NDArray[np.float64]
+    jac: Any
+
+    @classmethod
+    def of(cls, result: Result, posterior: "Posterior") -> "Fit":
+        fit = cls(result, jac=posterior.jac())
+        object.__setattr__(fit, "_posterior", posterior)  # set as usual, it would become a key
+        if posterior.is_small:
+            fit["stderr"] = posterior.stderr()
+        return fit
+
+    def __missing__(self, name: str) -> Any:
+        if name != "stderr":
+            raise KeyError(name)
+        return self.setdefault(name, self._posterior.stderr())
+
+    def samples(self, n: int, seed: int | np.random.Generator | None = None) -> NDArray[np.float64]:
+        """`n` draws from the linearised posterior, one a row. Without a seed they are the same each time."""
+        return np.asarray(self._posterior.samples(whole_number("n", n, least=0), seed))
 
 
 class Decomposition(OptimizeResult):

@@ -6,6 +6,7 @@ import numpy as np
 
 from ccray._api.result import Fit, IntermediateResult, Result
 from ccray._engine.coordinator import Coordinator
+from ccray._engine.posterior import posterior_of
 from ccray._engine.record import HistoryRow, Phase, Record
 from ccray._engine.state import RunState
 from ccray._engine.stopping import Status
@@ -26,6 +27,7 @@ _MESSAGES = {
     Status.RUNNING: "The run is in progress, or was killed.",
 }
 _TUNING = TUNING.accuracy
+_FAR_BETTER = 1e-3  # of the value, and of all that the run has gained
 _ORDERLY_ENDS = (Status.BUDGET, Status.TARGET, Status.TIME)
 
 
@@ -57,18 +59,22 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
             (f"The objective falls for ever as {name} goes to infinity, so it has no minimum. Bound that variable."),
         )
     ended = status in _ORDERLY_ENDS
-    kind, count = Result, coordinator.rows.parts if coordinator.rows else 0
-    if coordinator.setup.problem.residuals:
-        kind, more["residuals"] = Fit, record.outputs[1 : 1 + count].copy()
-    return kind(
+    problem, rows, posterior = coordinator.setup.problem, coordinator.rows, None
+    count = rows.parts if rows else 0
+    if problem.residuals:
+        posterior = posterior_of(problem, state, record.outputs[1 : 1 + count])
+        more["residuals"] = posterior.own_residuals.copy()
+    result = Result(
         intermediate_result(coordinator),
         success=ended and flaw is None,
         status=int(flaw if ended and flaw else status),
         message=message
         + ("" if flaw == Status.NO_FINITE_VALUE else _error_note(coordinator, status, noise))
         + _failures(record)
+        + _near_miss(state)
+        + (posterior.caveat if posterior else "")
         + "".join(f" {text}" for warning in WARNINGS.values() if (text := warning(coordinator))),
-        terms=record.outputs[1 : 1 + count].copy() if coordinator.setup.problem.reports_terms else None,
+        terms=record.outputs[1 : 1 + count].copy() if problem.reports_terms else None,
         njev=record.njev,
         noise=noise,
         nfail=record.nans,
@@ -78,6 +84,7 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
         history=_history_table(coordinator.state.history),
         **more,
     )
+    return Fit.of(result, posterior) if posterior else result
 
 
 def _message(coordinator: Coordinator, status: Status) -> str:
@@ -180,6 +187,21 @@ def constraint_warning(coordinator: Coordinator) -> str | None:
 
 
 WARNINGS = {Phase.JAC_CHECK.value: jac_warning, Phase.CONSTRAINT_CHECK.value: constraint_warning}  # by a round's phase
+
+
+def _near_miss(state: RunState) -> str:
+    record, (value, violation) = state.evaluated, state.evaluated.near_miss
+    first = next((row.fun for row in state.history if row.feasible), record.fun)
+    if (
+        not record.feasible
+        or record.averaged
+        or not record.fun - value > _FAR_BETTER * max(abs(record.fun), first - record.fun)
+    ):
+        return ""
+    return (
+        f" A point with the far better value {value:.6g} broke the constraints by only {violation:.2g}."
+        " Raise ineq_tol or eq_tol to accept such points."
+    )
 
 
 def _failures(record: Record) -> str:

@@ -57,7 +57,7 @@ class HistoryRow(NamedTuple):
     gains: Sequence[float] = ()
 
 
-@versioned("record", 3)
+@versioned("record", 4)
 @dataclass
 class Record:
     x: Array
@@ -70,6 +70,7 @@ class Record:
     milestones: dict[int, Key] = field(default_factory=dict)  # the best key within that many evaluations
     averaged: int = 0  # how many evaluations `outputs` is the mean of. If any, no single one can replace it
     spread: float = 0.0  # their objective's standard deviation
+    near_miss: tuple[float, float] = (np.inf, np.inf)  # as in an `Outcome`
 
     @property
     def fun(self) -> float:
@@ -91,6 +92,7 @@ class Record:
         self.nfev += outcome.spent
         self.njev += outcome.njev
         self.nans += outcome.nans
+        self.near_miss = min(self.near_miss, outcome.near_miss)
         self.first_failure = self.first_failure or outcome.first_failure
 
     def settle(self, x: Array, samples: Array, rows: Rows) -> None:

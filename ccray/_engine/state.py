@@ -16,7 +16,7 @@ from ccray._engine.policy.schedule import ScheduleState
 from ccray._engine.record import HistoryRow, Record
 from ccray._engine.rounds.racing import Average, Unassessed
 from ccray._engine.seeds import Stream, generator
-from ccray._evaluation.job import Solution
+from ccray._evaluation.job import Linearisation, Solution
 from ccray._evaluation.memo import Memo
 from ccray._evaluation.ranking import WORST
 from ccray._evaluation.setup import Setup
@@ -27,7 +27,7 @@ from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
 
-@versioned("run", 6)
+@versioned("run", 7)
 @dataclass
 class RunState:
     x: Array  # the context vector, like all points here as the search has it
@@ -57,6 +57,7 @@ class RunState:
     ripple: float | None = None  # of the landscape, once it has been looked at
     solution: Solution | None = None  # of the opening, whose multipliers the augmented Lagrangian will start from
     learned: Learned | None = None
+    linearisation: Linearisation | None = None  # of a fit: the one nearest its best point
     pattern: Pattern | None = None  # of the rows, once pooled probes have looked for it
     schedule: ScheduleState = field(default_factory=ScheduleState)
     lagrangian: LagrangianState | None = None

@@ -46,6 +46,7 @@ class Gate(Callbacks):
         self._context_x: Array | None = None
         self._opposed: Array | None = None
         self._no_context = Context(problem.space.lower.copy(), np.full(1 + rows.count, np.nan), rows.sizes)
+        self.fields = problem.fields
         self._has_jac = np.append(bool(problem.jac), rows.has_jac)
         self.gradient_comes_with_value = problem.jac is True
 
@@ -86,6 +87,7 @@ class Gate(Callbacks):
             trace=memory.trace[: status.traced].copy(),
             journal=np.concatenate(self._journal.parts) if self._journal.parts else None,
             report=report,
+            near_miss=(float(status.near_value), float(status.near_violation)),
             halted=self._halted,
             error=self._error,
             first_failure=self._failures.first,
@@ -171,6 +173,7 @@ class Gate(Callbacks):
         status.augmented, status.target = context.lagrangian is not None, turn.target
         status.nans, status.traced, status.batches, status.depth = 0, 0, 0, turn.depth
         status.staged = self._layout.staged_rows(turn.width)
+        status.near_value = status.near_violation = np.inf
         status.marker, status.peak, status.peaks = context.marker, 0.0, 0
         status.huge, status.ceiling = markers.thresholds(self.outputs, context.marker)
         self._start = merit_key(self.outputs, memory.limits, status.augmented)

@@ -186,6 +186,24 @@ def singly(gate: Gate, x: Array, outputs: Array, variables: Array, positions: Ar
     return sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
 
 
+def changes_by_colours(gate: Gate, x: Array, outputs: Array, positions: Array) -> Array | None:
+    """A row for each variable, with the change of every output when it alone moves to its position.
+
+    None unless the pattern of the terms lets colours show that exactly.
+    """
+    sparsity, probed, rows = first_sparsity(gate), probed_outputs(gate), gate.rows
+    if not probes_terms(gate) or sparsity.colours is None or sparsity.dense.size or gate.given.any():
+        return None
+    if (found := _by_colours(gate, x, outputs, positions, probed, sparsity)) is None:
+        return None
+    changes = np.zeros((x.size, outputs.size))
+    changes[:, probed] = sparse.csr_array(found).toarray().T
+    changes[:, 0] = changes[:, 1 : 1 + rows.terms].sum(axis=1)
+    if rows.matrix is not None:
+        changes[:, 1 + np.flatnonzero(rows.linear)] = (rows.matrix[:, gate.indices].toarray() * (positions - x)).T
+    return changes
+
+
 def _pools_again(gate: Gate, x: Array, probed: Array, sparsity: Sparsity) -> bool:
     """A link may have been dormant where the pattern was learned. False if single probes are to look instead."""
     wants_single_probes = sparsity.doubted and sparsity.dense.size and gate.left > x.size

@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from ccray._evaluation.calls import Box
 from ccray._model.accuracy import Accuracy, Error
 from ccray._model.constraints import Rows
+from ccray._model.fields import Field
+from ccray._model.gradients import scaled
 from ccray._model.pattern import Pattern
 from ccray._model.state import versioned
 from ccray._numerics.types import Array
@@ -43,6 +46,7 @@ class Gate(Protocol):
     error: Error  # of the merit
     gradient_comes_with_value: bool  # as with jac=True
     pattern: Pattern | None  # which variables each of those rows reads, if that is known and of use
+    fields: tuple[Field, ...]  # the real variables by shape, with any prior
     free: int  # the whole problem's variables that are not fixed
     handle: Array  # for compiled kernels; see `calls`
 
@@ -159,6 +163,29 @@ class Solution(NamedTuple):
     multipliers: Array
 
 
+@versioned("linearisation", 1)
+class Linearisation(NamedTuple):
+    """A fit's residuals and their slopes at one point, kept for the result's uncertainty."""
+
+    indices: Array
+    part: Array  # as the search has it
+    outputs: Array
+    entries: list[Array]  # the slopes: dense, or a CSR matrix's three arrays
+    in_modes: bool = False  # a column is then a unit of one of the first modes, and otherwise of a user's variable
+
+    @classmethod
+    def of(cls, gate: Gate, x: Array, outputs: Array, slopes: Any) -> "Linearisation":
+        """Given slopes per unit of the search's variables."""
+        slopes = scaled(slopes, 1 / gate.stretch(x))
+        entries = [slopes.data, slopes.indices, slopes.indptr] if sparse.issparse(slopes) else [slopes]
+        return cls(np.array(gate.indices), x, outputs, entries)
+
+    def slopes(self) -> Any:
+        if len(self.entries) == 1:
+            return self.entries[0]
+        return sparse.csr_array(tuple(self.entries), (self.entries[2].size - 1, self.indices.size))
+
+
 @versioned("forecast", 1)
 class Forecast(NamedTuple):
     """What a subsolver expects beyond the gain that its turns have shown."""
@@ -177,6 +204,7 @@ class Report:
     forecast: Forecast = field(default_factory=Forecast)
     averaging: bool = False  # its estimate keeps improving under noise, by less than any comparison can show
     solution: Solution | None = None  # where a descent under constraints has ended
+    linearisation: Linearisation | None = None
     columns: Mapping[str, float] = field(default_factory=dict)  # for the history
 
 

@@ -38,6 +38,9 @@ _STATUS_FIELDS = np.dtype(
         ("target", np.float64),
         # Marks of failure: outputs from `huge` up may be one, and `marker` and those from `ceiling` up are.
         *((name, np.float64) for name in ("huge", "marker", "ceiling", "peak")),
+        *(
+            (name, np.float64) for name in ("near_value", "near_violation")
+        ),  # of the best point that is barely infeasible
         ("peaks", np.int64),  # how often the highest of the others, `peak`, has come
     ],
     align=True,
@@ -242,6 +245,8 @@ def _record(m: Memory, outputs: Array, fresh: bool) -> tuple[float, bool, bool]:
             if c != c:
                 status.nans += 1
                 break
+    if 0 < violation <= ranking.BARELY and value < status.near_value:
+        status.near_value, status.near_violation = value, violation
     is_best = _keep(m, BEST, violation, value, outputs)
     if is_best and status.traced < m.trace.shape[0]:
         entry = m.trace[status.traced]

@@ -12,6 +12,7 @@ from ccray._numerics.types import Array
 
 Key = tuple[float, float]
 WORST: Key = (np.inf, np.inf)
+BARELY = 1e-6  # a violation that many solvers would accept
 # Rows of the table of limits. The augmented Lagrangian adds weight * (distance outside [floor, ceiling])^2.
 LOW, HIGH, TOLERANCE, FLOOR, CEILING, WEIGHT = range(6)
 

@@ -15,9 +15,10 @@ class Setup(NamedTuple):
     noise: float | None = None  # the user's figure for the objective's error
     workdir: Workdir | None = None
     threads: int = 1  # that the model may use
+    ineq_tol: float = 0.0
 
     def rows(self, sizes: list[int]) -> Rows:
-        return Rows(self.problem.constraints, sizes, self.eq_tol)
+        return Rows(self.problem.constraints, sizes, self.eq_tol, self.ineq_tol)
 
     def known_sizes(self) -> list[int] | None:
         """The constraints' numbers of rows, if they can be told without an evaluation."""

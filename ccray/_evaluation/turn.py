@@ -106,6 +106,10 @@ class Outcome:
     first_failure: str | None = None
     seconds: float = 0.0
     batches: float = 1
+    near_miss: tuple[float, float] = (
+        np.inf,
+        np.inf,
+    )  # the value and violation of the best point that is barely infeasible
 
 
 class Piece(NamedTuple):

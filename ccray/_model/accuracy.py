@@ -1,7 +1,7 @@
 """What is known of a model's error."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,13 @@ class Accuracy(NamedTuple):
     @property
     def repeats(self) -> bool:
         return self.random is False or not np.any(self.random)
+
+    def of_outputs(self, kept: Array) -> "Accuracy":
+        """Of those in the mask."""
+        arrays: dict[str, Any] = {
+            name: part[kept] for name, part in self._asdict().items() if isinstance(part, np.ndarray)
+        }
+        return self._replace(**arrays) if arrays else self
 
     def errors(self, outputs: Array) -> Array:
         return np.maximum(self.absolute, self.relative * np.where(np.isfinite(outputs), abs(outputs), 0))

@@ -163,7 +163,9 @@ class Rows:
     An evaluation's outputs are the objective followed by these rows.
     """
 
-    def __init__(self, constraints: Sequence[Constraint], sizes: Sequence[int], eq_tol: float) -> None:
+    def __init__(
+        self, constraints: Sequence[Constraint], sizes: Sequence[int], eq_tol: float, ineq_tol: float = 0.0
+    ) -> None:
         for constraint, size in zip(constraints, sizes, strict=True):
             _check_size(constraint, size)
         count = sum(size for c, size in zip(constraints, sizes, strict=True) if not c.makes_objective)
@@ -189,16 +191,27 @@ class Rows:
         kept = (np.broadcast_to(False if c.keep_feasible is None else c.keep_feasible, size) for c, size in pairs)
         self.keep_feasible = np.concatenate([np.zeros(0, bool), *kept])
         self.equality = self.low == self.high
-        self.tolerance = np.where(self.equality, eq_tol, 0.0)
+        self._usual_tolerance = np.where(self.equality, eq_tol, ineq_tol * ~self.keep_feasible)
+        self.tolerance = self._usual_tolerance
         matrices = [c.matrix for c in constraints if c.matrix is not None]
         self.matrix = sparse.vstack(matrices, format="csr") if matrices else None
 
     def with_opposed(self, opposed: Array | None) -> "Rows":
         """Two inequalities that leave no room between them are an equality, so the rows `opposed` get its tolerance."""
         rows = copy.copy(self)
-        rows.tolerance = np.where(self.equality, self._eq_tol, 0.0)
+        rows.tolerance = self._usual_tolerance.copy()
         if opposed is not None:
-            rows.tolerance[opposed] = self._eq_tol
+            rows.tolerance[opposed] = np.maximum(rows.tolerance[opposed], self._eq_tol)
+        return rows
+
+    def constraints_only(self) -> "Rows":
+        """Without the terms or residuals, and with nothing known of how the others are computed."""
+        own = slice(self.parts, None)
+        if not self.constrained:
+            return Rows((), [], 0.0)
+        joined = Constraint("", self.low[own], self.high[own], keep_feasible=self.keep_feasible[own])
+        rows = Rows([joined], [self.count - self.parts], self._eq_tol)
+        rows.tolerance = rows._usual_tolerance = self.tolerance[own]
         return rows
 
     def limits(self, lagrangian: Array | None = None) -> Array:

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ccray._model.ambiguity import holds_truth_values, truth_value_error
 from ccray._model.constraints import Constraint, parse_constraints
 from ccray._model.errors import InputError, brief
+from ccray._model.fields import Field, fields_of
 from ccray._model.gradients import Derivatives, as_jacobian, stacked, value_and_gradient
 from ccray._model.inputs import as_number, as_reals
 from ccray._model.space import Space
@@ -48,6 +50,7 @@ class Definition:
     black_box: bool = False  # a benchmark: its structure is used only when asked for
     jac: Callable[..., Any] | bool = False  # True: the objective returns its gradient too
     sparsity: Any = None  # which variables each residual or term reads, if the user knows it
+    priors: tuple[Field, ...] = ()  # of a fit. Their whitened deviations follow the model's own residuals
 
     def __post_init__(self) -> None:
         compiled = any(hasattr(function, "py_func") for function, _ in self.functions())
@@ -84,6 +87,16 @@ class Definition:
     def shows_declared_terms(self) -> bool:
         """Whether a search may ask for the values of a `from_terms` problem's terms, in place of derivatives."""
         return bool(self.terms and not (self.black_box or self.terms.outer or self.constraints or self.jac))
+
+    @functools.cached_property
+    def fields(self) -> tuple[Field, ...]:
+        return fields_of(self.variables, self.priors)
+
+    @functools.cached_property
+    def prior_slopes(self) -> Any:
+        """Of the residuals that the priors add."""
+        everything = sparse.eye_array(self.dim, format="csr")
+        return sparse.vstack([sparse.csr_array(prior.whitening()) @ everything[prior.places] for prior in self.priors])
 
     @functools.cached_property
     def guards(self) -> list[int]:
@@ -151,7 +164,9 @@ class Definition:
         for constraint, size in zip(self.constraints, sizes, strict=True):
             if constraint.jac:
                 value = self._call(constraint.jac, self.args if constraint.residual else constraint.args, x[None])
-                parts.append(as_jacobian(self.jac_name(constraint), value, size, self.variables))
+                added = [self.prior_slopes] if constraint.residual and self.priors else []
+                own = size - sum(slopes.shape[0] for slopes in added)
+                parts += [as_jacobian(self.jac_name(constraint), value, own, self.variables), *added]
         return Derivatives(stacked(parts), outputs)
 
     @staticmethod
@@ -174,7 +189,7 @@ class Definition:
             return np.split(outputs, [1, 1 + self.constraints[0].low.size], axis=1)
         value = self._call(self.fun, self.args, points)
         if self.residuals:
-            return self._squares(self._rows(self.constraints[0].name, value, len(points), truth_values=True))
+            return self._squares(self._rows(self.constraints[0].name, value, len(points), truth_values=True), points)
         if self.jac is True:
             value, gradient = value_and_gradient(value)
             if gradients is not None:
@@ -205,8 +220,10 @@ class Definition:
             )
         return rows
 
-    def _squares(self, residuals: Array) -> list[Array]:
+    def _squares(self, residuals: Array, points: Array) -> list[Array]:
         residuals = self._counted("residual", residuals)
+        if self.priors:
+            residuals = np.hstack([residuals, *(p.whitened(points[:, p.places] - p.mean) for p in self.priors)])
         with np.errstate(over="ignore"):
             return [np.square(residuals).sum(axis=1, keepdims=True), residuals]
 

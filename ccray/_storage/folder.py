@@ -15,15 +15,15 @@ import numpy as np
 from ccray._model.errors import InputError, brief
 from ccray._model.variables import Variables
 from ccray._numerics.types import Json
-from ccray._storage import params
+from ccray._storage import archive, codec, params
 
 FORMAT = 1  # of the result files and of a benchmark's; the checkpoint has its own
 SETTINGS, RESULT, CHECKPOINT = "settings.json", "result.json", "checkpoint.npz"
-PARAMS, TRIALS = "params.json", "trials.jsonl"
+PARAMS, TRIALS, POSTERIOR = "params.json", "trials.jsonl", "posterior.npz"
 VECTORS = {"residuals": "residuals.parquet", "terms": "terms.parquet"}  # fields that only some results have
 BEST, HISTORY, GROUPS = "best.parquet", "history.parquet", "groups.parquet"
 _LOCK = ".lock"
-_BULKY = ("x", "groups", "separable", "history", "params", *VECTORS)
+_BULKY = ("x", "groups", "separable", "history", "params", "stderr", "jac", *VECTORS)
 Writer = Callable[[IO[bytes]], Any]
 
 
@@ -126,6 +126,8 @@ class RunFolder(LockedFolder):
         }
         if variables.slots:
             writers[PARAMS] = json_writer({"format": FORMAT, "variables": params.describe(variables)})
+        if posterior := vars(result).get("_posterior"):
+            writers[POSTERIOR] = lambda file: archive.write(file, codec.encode(posterior))
         for name, file in VECTORS.items():
             if result.get(name) is not None:
                 writers[file] = table_writer(pa.table({name: result[name]}))

@@ -28,6 +28,8 @@ def shape_of(problem: Definition) -> str:
         digest.update(b"terms")
         if problem.sparsity is not None:
             digest.update(np.concatenate(problem.sparsity.nonzero(), dtype=np.int64).tobytes())
+    for prior in problem.priors:
+        digest.update(np.concatenate([[prior.start], prior.mean, prior.sd, prior.correlations]).tobytes())
     for constraint in problem.constraints:
         digest.update(b"|" + constraint.low.tobytes() + constraint.high.tobytes())
         if (matrix := constraint.matrix) is not None:

@@ -17,7 +17,7 @@ from ccray._storage.checkpoint import Checkpoint
 from ccray._storage.folder import CHECKPOINT, RunFolder
 from ccray._storage.settings import RunSettings, with_defaults
 
-_FIXED = ("dim", "method", "grouping", "subsolver", "eq_tol", "seed")
+_FIXED = ("dim", "method", "grouping", "subsolver", "eq_tol", "ineq_tol", "seed")
 _INHERITED = ("seed", "max_evals", "target", "origin", "parallelism")
 _LIMITS = ("max_evals", "target", "noise", "parallelism")  # they may change, and the plan with them
 _SAME_VALUE = 1e-9  # relative: mended code may add in another order
@@ -65,7 +65,7 @@ def _refuse_another_run(folder: RunFolder, before: RunSettings, settings: RunSet
             )
     if settings.shape != before.shape:
         raise InputError(
-            f"The run in {folder.path} is of a different problem: the bounds or constraints differ. "
+            f"The run in {folder.path} is of a different problem: the bounds, constraints or prior differ. "
             "Resume it as it was, or choose another folder."
         )
     if settings.max_evals and settings.max_evals < spent:

@@ -37,6 +37,7 @@ class RunSettings:
     workdir: str | None = None
     told: list[int] | None = None  # for ask and tell: the numbers of inequalities and equalities
     terms: bool = False  # whether the model returns them
+    ineq_tol: float = 0.0
 
     def as_json(self) -> Json:
         return dict(vars(self))

@@ -20,6 +20,7 @@ from ccray._tools.flags import (
     Dim,
     EvalTimeout,
     Folder,
+    IneqTol,
     Instance,
     Integrality,
     LogScale,
@@ -85,6 +86,7 @@ def run(
     integrality: Integrality = None,
     log_scale: LogScale = None,
     eq_tol: Annotated[float, option("How closely equalities must hold (default 1e-4).")] = 1e-4,
+    ineq_tol: IneqTol = None,
     on_error: OnError = None,
     eval_timeout: EvalTimeout = None,
     noise: Noise = None,
@@ -113,6 +115,7 @@ def run(
         integrality=inputs.mask("--integrality", integrality, found.dim),
         log_scale=inputs.mask("--log-scale", log_scale, found.dim),
         eq_tol=eq_tol,
+        ineq_tol=ineq_tol or 0.0,
         method=method,
         grouping=grouping,
         subsolver=subsolver,
@@ -199,6 +202,7 @@ def ask(
     seed: Seed = None,
     parallelism: Annotated[int | None, option("How many evaluations you will run at once (default 4).")] = None,
     eq_tol: Annotated[float | None, option("How closely equalities must hold (default 1e-4).")] = None,
+    ineq_tol: IneqTol = None,
     noise: Noise = None,
     terms: Terms = False,
     term_pattern: TermPattern = None,
@@ -214,6 +218,7 @@ def ask(
         raise InputError("--x0 goes with --bounds.")
     given: dict[str, Any] = {"n_ineq": n_ineq, "n_eq": n_eq, "method": method, "max_evals": max_evals, "target": target}
     given |= {"seed": seed, "parallelism": parallelism, "eq_tol": eq_tol, "noise": noise and inputs.noise(noise)}
+    given["ineq_tol"] = ineq_tol
     if term_pattern or "terms" not in stored:
         given["terms"] = inputs.terms(terms, term_pattern)
     stored.update({name: value for name, value in given.items() if value is not None})

@@ -43,3 +43,4 @@ Progress = Annotated[bool | None, option("On standard error (default: in a termi
 AsJson = Annotated[bool, option("Print one JSON object.", "--json")]
 Terms = Annotated[bool, option("It yields a vector of terms: minimise their sum.", "--terms")]
 TermPattern = Annotated[Path | None, option("A matrix of which variables each term mainly depends on.", metavar="FILE")]
+IneqTol = Annotated[float | None, option("By how much inequalities may be broken (default 0).")]

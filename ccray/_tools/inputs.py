@@ -197,6 +197,7 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None, bound
         "grouping": rebuild(settings.grouping),
         "subsolver": rebuild(settings.subsolver),
         "eq_tol": settings.eq_tol,
+        "ineq_tol": settings.ineq_tol,
         "noise": settings.noise,
         "workdir": settings.workdir,
         "terms": settings.terms and stored.terms_argument(),

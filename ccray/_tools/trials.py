@@ -41,7 +41,12 @@ def stored_arguments(folder: Path) -> Json:
     settings, stored = checkpoint.read(folder / CHECKPOINT)
     if settings.told is None:
         raise InputError(f"The run in {folder} calls its model itself. Go on with `ccray resume`.")
-    arguments = {"method": settings.method, "eq_tol": settings.eq_tol, "noise": settings.noise}
+    arguments = {
+        "method": settings.method,
+        "eq_tol": settings.eq_tol,
+        "ineq_tol": settings.ineq_tol,
+        "noise": settings.noise,
+    }
     arguments |= {name: inputs.rebuild(getattr(settings, name)) for name in ("grouping", "subsolver")}
     arguments |= {"n_ineq": settings.told[0], "n_eq": settings.told[1], "constraints": _linear(stored)}
     if settings.terms:

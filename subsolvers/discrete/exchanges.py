@@ -23,7 +23,7 @@ from ccray.subsolvers.local.descent import GRADIENTS_A_TURN
 
 _CAPABILITIES = Capabilities(reals=False, choices=True, needs_finite_start=True, by_feasibility=True)
 _TRIES = 6  # sets of moves from one sweep
-_SWEEP_NUMBERS = 4_000_000  # a sweep of more takes only some of the variables
+SWEEP_NUMBERS = 4_000_000  # a sweep of more takes only some of the variables
 
 
 @versioned("exchanges", 1)
@@ -35,7 +35,7 @@ class ExchangeState:
     polished: Array | None = None  # the run's best point when it last started from that
 
 
-class _Effects(NamedTuple):
+class Effects(NamedTuple):
     moves: Moves
     changes: Array  # a row per move, and a column per output
     most: Array  # how often each move can be made
@@ -108,17 +108,17 @@ def _step(
     return found and (found[0], gate.measure(found[0])[0])
 
 
-def _sweep(gate: Gate, x: Array, outputs: Array, rng: np.random.Generator) -> _Effects:
-    variables = np.sort(rng.permutation(x.size)[: max(_SWEEP_NUMBERS // (2 * outputs.size), 2)])
+def _sweep(gate: Gate, x: Array, outputs: Array, rng: np.random.Generator) -> Effects:
+    variables = np.sort(rng.permutation(x.size)[: max(SWEEP_NUMBERS // (2 * outputs.size), 2)])
     moves = unit_moves(gate, x, rng, variables)
     changes = gate.measure_probes(x, *moves) - outputs
     known = np.isfinite(changes).all(axis=1)
     moves, j = moves.some(known), moves.variables[known]
     room = np.floor(np.where(moves.positions > x[j], gate.upper[j] - x[j], x[j] - gate.lower[j]))
-    return _Effects(moves, changes[known], np.where(gate.choice[j], 1, np.minimum(room, gate.scale[j])))
+    return Effects(moves, changes[known], np.where(gate.choice[j], 1, np.minimum(room, gate.scale[j])))
 
 
-def _best_counts(gate: Gate, effects: _Effects, outputs: Array, radius: float) -> Array:
+def _best_counts(gate: Gate, effects: Effects, outputs: Array, radius: float) -> Array:
     """How often to make each move. Each output is measured in its largest change by one move."""
     low, high, tolerance = gate.limits
     units = abs(effects.changes).max(axis=0)

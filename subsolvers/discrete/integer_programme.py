@@ -19,7 +19,7 @@ _MOVE_COST = 1e-9  # so that a move with no effect is not made
 _SLIGHT = 1e-3  # slopes that the relaxation leaves out, to stay sparse
 _ROUNDING = 1e-12  # a breach this small is none: whole weights may meet a limit exactly
 _EXCHANGES = 100  # moves that gain, tried each with whatever mends their breach
-_SIMPLEX_COST = 10  # factorisations that a linear programme is worth
+SIMPLEX_COST = 10  # factorisations that a linear programme is worth
 _MENDING_MOVES = 4  # for one of those
 
 
@@ -36,7 +36,7 @@ class Programme(NamedTuple):
 
 def solve(programme: Programme, radius: float) -> Array:
     """The count of each move. Together they stay within `radius`, apart from those that mend a breach."""
-    relaxed = interruptibly(_SIMPLEX_COST * factoring_cost(programme.slopes), _relaxed, programme, radius)
+    relaxed = interruptibly(SIMPLEX_COST * factoring_cost(programme.slopes), _relaxed, programme, radius)
     counts = np.floor(relaxed + 0.49)
     _polish(programme, counts, float(radius))
     return counts

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ccray._evaluation.interpreted import Halted
 from ccray._evaluation.job import Capabilities, Gate, Report
 from ccray._evaluation.turn import Context, StepScale, Turn
 from ccray._model.accuracy import EXACT, Accuracy
+from ccray._model.constraints import Rows, term_rows
 from ccray._model.definition import Definition
 from ccray._model.pattern import Pattern
 from ccray._model.state import versioned
 from ccray._model.terms import incidence
 from ccray._numerics.types import Array
-from ccray.subsolvers._inner import inner_gate
+from ccray.subsolvers._inner import gate_over, take_inner
 from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers.local.term_curvature import MOST_NUMBERS
 
@@ -71,10 +71,8 @@ class OnDeclaredTerms(Subsolver):
             pattern=Pattern.of(gate.pattern.matrix()[:, gate.indices], gate.pattern.dense),
         )
         turn = Turn(self.solver, state.inner, np.arange(gate.x.size), max(gate.allowance - 1, 1), gate.left)
-        inner = inner_gate(gate, slice(None), outputs_of, count)
-        outcome = inner.take(turn._replace(moved=gate.moved), context)
-        if outcome.halted:
-            raise outcome.error or Halted
+        inner = gate_over(gate, slice(None), outputs_of, Rows([term_rows()], [count], 0.0))
+        outcome = take_inner(inner, turn._replace(moved=gate.moved), context)
         state.inner, state.forecast, state.converged = outcome.state, outcome.report.forecast, outcome.report.converged
 
 

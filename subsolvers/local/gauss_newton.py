@@ -6,7 +6,7 @@ Probes are long while steps are, so that a model's error does not matter until t
 whole Jacobian, it probes some of the variables and steps in their subspace.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ccray._evaluation import jacobians
 from ccray._evaluation.derivatives import blind_width, inward, snapped
-from ccray._evaluation.job import Capabilities, Gate
+from ccray._evaluation.job import Capabilities, Gate, Linearisation, Report
 from ccray._model.accuracy import ROUNDING
 from ccray._model.gradients import scaled, stacked
 from ccray._model.state import versioned
@@ -36,7 +36,7 @@ _CORRECTIONS = 4  # of one step
 _FAILURES = 8  # trials in a row that a fresh Jacobian may lose
 
 
-@versioned("gauss-newton", 2)
+@versioned("gauss-newton", 3)
 @dataclass
 class FitState(Iterate):
     sparsity: jacobians.Sparsity
@@ -48,6 +48,7 @@ class FitState(Iterate):
     gains: list[float] = field(default_factory=list)  # per trial since then: the fall of the logarithm
     fruitless: int = 0
     next: int = 0  # the variable with which the next subspace begins
+    probed: Linearisation | None = None  # the last whole Jacobian, which no update has blurred
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,9 @@ class GaussNewton(Descent):
     def begin(self, gate: Gate, x: Array, outputs: Array, previous: FitState | None) -> FitState:
         sparsity = previous.sparsity if previous else jacobians.first_sparsity(gate)
         return FitState(x, outputs, _first_scales(gate, x), False, sparsity, _FIRST_RADIUS * np.sqrt(x.size))
+
+    def turn_report(self, state: FitState, gate: Gate) -> Report:
+        return replace(super().turn_report(state, gate), linearisation=state.probed)
 
     def step(self, state: FitState, gate: Gate) -> None:
         if not state.entries:
@@ -147,7 +151,9 @@ def _probe(state: FitState, gate: Gate) -> None:
         matrix = stacked([sparse.csr_array(changes) @ sparse.csr_array(places, (chosen.size, dim))])
     else:
         matrix = jacobians.jacobian(gate, state.x, state.outputs, steps, state.sparsity)
-        matrix = None if matrix is None else scaled(matrix[1:], state.scale)
+        if matrix is not None:
+            state.probed = Linearisation.of(gate, state.x, state.outputs, matrix[1:])
+            matrix = scaled(matrix[1:], state.scale)
     if matrix is not None and np.isfinite(matrix.sum()):
         old, state.scale = state.scale, _grown_scales(state, gate, matrix)
         _keep(state, scaled(matrix, state.scale / old))

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ccray._evaluation import jacobians
 from ccray._evaluation.derivatives import blind_width, difference_width, second_width, snapped, sparse_quadratic
-from ccray._evaluation.job import Capabilities, Gate, Report, Solution
+from ccray._evaluation.job import Capabilities, Gate, Linearisation, Report, Solution
 from ccray._model.accuracy import ROUNDING
 from ccray._model.gradients import scaled, stacked
 from ccray._model.state import versioned
@@ -35,13 +35,16 @@ _LENGTHS = np.array([4, 2, 1.4, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01, 1e-3, 1e-4, 1e-
 _WEIGHT_MARGIN = 1.2  # over the multipliers, so that a step's gain in feasibility shows in the merit
 _WEIGHT_MEMORY = 100  # times the largest multiplier: a heavier weight is left from far away, and makes steps crawl
 _RIDGE = 1e-8  # of the usual curvature, so that a Hessian kept by term is not singular
+_DEAR = (100, 0.2)  # evaluations in a Jacobian, and its share of all so far
+_GUESSES, _SHRINK = 3, 30  # first steps on a dear Jacobian, and by how much each may lower the curvature
+_CLEARLY_LESS = 0.8  # of the guessed curvature
 _PROJECTIONS = 5
 _PATIENCE = 8  # steps in a row that gain next to nothing, as at a kink
 _NEXT_TO_NOTHING = 1e-10  # of the merit's size
 _SECOND_WIDTH = 1e-5  # in step scales, for a measured Hessian
 
 
-@versioned("sqp", 3)
+@versioned("sqp", 4)
 @dataclass
 class SQPState(Iterate):
     sparsity: jacobians.Sparsity
@@ -54,6 +57,7 @@ class SQPState(Iterate):
     widths: Array | None = None  # of the probes
     central: bool = False
     fruitless: int = 0
+    probed: Linearisation | None = None  # of the residuals
     by_term: TermCurvature | None = None  # of the terms and constraints, where the model reports terms
 
 
@@ -97,7 +101,7 @@ class SQP(Descent):
     def turn_report(self, state: SQPState, gate: Gate) -> Report:
         solved = state.ended and gate.best_key(state.outputs)[0] == 0
         solution = Solution(state.x, state.outputs, state.multipliers) if solved else None
-        return replace(super().turn_report(state, gate), solution=solution)
+        return replace(super().turn_report(state, gate), solution=solution, linearisation=state.probed)
 
     def step(self, state: SQPState, gate: Gate) -> None:
         first = 1 + gate.rows.parts
@@ -114,7 +118,7 @@ class SQP(Descent):
             state.ended = state.fruitless >= _PATIENCE
         elif not _advance_by_best(state, gate, model, curvatures) and gate.left:
             self._recover(state, gate)
-        if state.ended or not gate.open:
+        if state.ended or not gate.open or _may_be_the_last(state, gate):
             projected = _project(state, gate, model)
             state.x, state.outputs = projected if state.ended else (state.x, state.outputs)
 
@@ -151,6 +155,8 @@ class SQP(Descent):
         if matrix is None:
             return None
         errors = np.maximum(gate.accuracy.errors(state.outputs), ROUNDING * (abs(state.outputs) + abs(matrix) @ abs(x)))
+        if rows.residuals:
+            state.probed = Linearisation.of(gate, x, state.outputs, matrix[1 : 1 + rows.residuals])
         matrix = scaled(matrix, state.scale)
         gradient = np.append(1.0, np.zeros(rows.count)) @ matrix
         slopes, norms = qp.normalised(matrix[1:])
@@ -200,6 +206,44 @@ def _hessian_by_term(state: SQPState, gate: Gate, matrix: Any, errors: Array, ch
     return hessian + ridge if is_positive_definite(hessian + ridge) else elements.assembled(convex(matrices)) + ridge
 
 
+def _may_be_the_last(state: SQPState, gate: Gate) -> bool:
+    """Whether the iterate had better be made feasible now: the budget may not cover another step, or it is one of the
+    first few dear ones, after any of which the user may stop."""
+    cost, spent = jacobians.cost(gate, state.sparsity) * (1 + state.central), gate.progress * gate.budget + gate.spent
+    return gate.budget - spent < cost + 2 * (_TRIALS + _PROJECTIONS) or _is_dear(state, gate)
+
+
+def _is_dear(state: SQPState, gate: Gate) -> bool:
+    """Whether a Jacobian is a large share of all that the run has spent, and far dearer than a few trials."""
+    return jacobians.cost(gate, state.sparsity) >= max(_DEAR[0], _DEAR[1] * (gate.progress * gate.budget + gate.spent))
+
+
+def _lengthen(state: SQPState, gate: Gate, model: _Model) -> bool:
+    """The first Hessian is a guess. Each trial shows the curvature along it, for another step on the same slopes."""
+    assert state.bfgs
+    sigma, best = state.bfgs.sigma, None
+    for _ in range(_GUESSES):
+        trial = replace(state, bfgs=BFGS(sigma), size=max(state.size, _FIRST_STEP))
+        if not _advance(trial, gate, model, BFGS(sigma).curvature(state.x.size)):
+            break
+        assert trial.step is not None
+        if best and _merit(trial, model, trial.weights) >= _merit(best, model, trial.weights):
+            break
+        best, weights = trial, np.append(1.0, trial.multipliers)
+        slope = model.gradient @ trial.step + (trial.multipliers * model.norms) @ (model.slopes @ trial.step)
+        found = 2 * (weights @ (trial.outputs - state.outputs) - slope) / (trial.step @ trial.step)
+        if not found < _CLEARLY_LESS * sigma:
+            break
+        sigma = max(found, sigma / _SHRINK)
+    if best:
+        vars(state).update(vars(best))
+    return best is not None
+
+
+def _merit(state: SQPState, model: _Model, weights: Array) -> float:
+    return float(state.outputs[0] + weights @ model.violations(state.outputs[1:]))
+
+
 def _widths(state: SQPState, gate: Gate) -> Array:
     """In step scales. A quasi-Newton Hessian may be far off, so they stay near those that need none."""
     usual = blind_width(gate.accuracy.shares(state.outputs).max(), state.central)
@@ -208,6 +252,9 @@ def _widths(state: SQPState, gate: Gate) -> Array:
 
 def _advance_by_best(state: SQPState, gate: Gate, model: _Model, curvatures: list[qp.Curvature]) -> bool:
     """Tries a step for each, and takes the one that is best by the weights that are typical of them."""
+    guessed = state.bfgs and state.bfgs.fresh and not (gate.rows.residuals or state.by_term or state.multipliers.any())
+    if guessed and _is_dear(state, gate):
+        return _lengthen(state, gate, model)
     if len(curvatures) == 1:
         return _advance(state, gate, model, curvatures[0])
     trials = [replace(state, weights=np.zeros(state.weights.size)) for _ in curvatures]
@@ -218,7 +265,7 @@ def _advance_by_best(state: SQPState, gate: Gate, model: _Model, curvatures: lis
         state.multipliers = trials[0].multipliers
         return False
     weights = np.max([trial.weights for trial in moved], axis=0)
-    vars(state).update(vars(min(moved, key=lambda t: t.outputs[0] + weights @ model.violations(t.outputs[1:]))))
+    vars(state).update(vars(min(moved, key=lambda trial: _merit(trial, model, weights))))
     return True
 
 

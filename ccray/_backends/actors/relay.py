@@ -116,6 +116,7 @@ def _join(ensemble: Ensemble, state: EnsembleState, steps: list[Outcome]) -> Out
         whole.best = step.best if better(*step.best.key, *whole.best.key) else whole.best
         whole.spent += step.spent
         whole.nans += step.nans
+        whole.near_miss = min(whole.near_miss, step.near_miss)
         whole.seconds += step.seconds
         whole.halted |= step.halted
         whole.error, whole.first_failure = (whole.error or step.error, whole.first_failure or step.first_failure)

@@ -70,6 +70,7 @@ def _clearly_under(value: float) -> float:
 
 def first_lagrangian(rows: Rows, slopes: Array, context: Context, dim: int, nfev: int) -> LagrangianState:
     """lambda = 0, and rho is proportional to the objective's slope over the square of the constraint's."""
+    slopes = np.concatenate([slopes[:1], np.ones(rows.parts), slopes[1 + rows.parts :]])  # those have no limits
     penalties = _TUNING.first_penalty * slopes[0] / slopes[1:] ** 2 / np.sqrt(dim)
     violations = _violations(rows, context.outputs)
     infeasible = (violations > _TUNING.nearly_feasible * slopes[1:]).any()

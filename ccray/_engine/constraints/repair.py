@@ -85,7 +85,8 @@ class Repair(OneOff):
                 [reached] = gate.measure(trial)
                 if not rows.violations(reached[1:]).any():
                     return
-                if (new_distance := _distance_to_feasible(rows, reached[1:], norms)) < distance:
+                new_distance = _distance_to_feasible(rows, reached[1:], norms)
+                if new_distance < distance and np.isfinite(reached[1:]).all():
                     x, outputs, distance = trial, reached, new_distance
                 else:
                     length /= _SHORTENING

@@ -43,7 +43,8 @@ def _assembled(problem: Definition, rows: Rows, probed: Array, found: Pattern | 
     """Of all the rows. `found` is of those in the mask `probed`."""
     matrix, dense = sparse.csr_array((rows.count, problem.dim)), ~rows.linear
     if problem.sparsity is not None:
-        matrix, dense[: rows.parts] = matrix + _placed(problem.sparsity, np.arange(rows.parts), rows.count), False
+        given = sparse.vstack([problem.sparsity, problem.prior_slopes != 0]) if problem.priors else problem.sparsity
+        matrix, dense[: rows.parts] = matrix + _placed(given, np.arange(rows.parts), rows.count), False
     if rows.matrix is not None:
         matrix = matrix + _placed(rows.matrix, np.flatnonzero(rows.linear), rows.count)
     if found:

@@ -107,9 +107,8 @@ class ByGain(Schedule):
             return None
         whole = self._ledger.pressing(self._roster) & (self._roster.share == 1) & self._able(context, remaining)
         if self.state.traits.constrained:  # without multipliers, only a solver that ranks by feasibility can work
-            whole &= [
-                solver.capabilities.by_feasibility and not solver.capabilities.integers for solver in self._solvers
-            ]
+            by_feasibility = [solver.capabilities.by_feasibility for solver in self._solvers]
+            whole &= by_feasibility & (self._roster.start != Start.AFTER_EACH_CHANGE)
         return Start(self._roster.start[whole].min()) if whole.any() else None
 
     def _note_change(self, which: Array, restarted: Array) -> None:

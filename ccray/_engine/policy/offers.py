@@ -17,6 +17,7 @@ from ccray.subsolvers._protocol import Subsolver, Traits
 from ccray.subsolvers.direct.centring import Centring
 from ccray.subsolvers.direct.coordinate import CoordinateSearch
 from ccray.subsolvers.direct.sparse_moves import SparseMoves
+from ccray.subsolvers.discrete.catalogue import Catalogue
 from ccray.subsolvers.discrete.exchanges import Exchanges
 from ccray.subsolvers.discrete.integer_search import IntegerSearch
 from ccray.subsolvers.discrete.mixed_search import MixedSearch
@@ -28,6 +29,7 @@ from ccray.subsolvers.local.gauss_newton import GaussNewton
 from ccray.subsolvers.local.hopping import Hopping, relaxation_for
 from ccray.subsolvers.local.kinks import KinkAware
 from ccray.subsolvers.local.lbfgs import LBFGS
+from ccray.subsolvers.local.modes import InModes, ModalFit
 from ccray.subsolvers.local.newton import Newton
 from ccray.subsolvers.local.partitioned import Partitioned
 from ccray.subsolvers.local.sqp import SQP
@@ -94,6 +96,18 @@ def _is_shared(part: Part) -> bool:
     return part.traits.terms and not part.is_coupled
 
 
+def _is_plain_fit(part: Part) -> bool:
+    return part.traits.residuals and not part.traits.constrained
+
+
+def _is_field(part: Part) -> bool:
+    return part.traits.fields and not (part.traits.gradients or part.traits.declared_terms)
+
+
+def _in_modes(part: Part) -> InModes:
+    return InModes(SQP() if part.traits.constrained else LBFGS())
+
+
 def _sqp(part: Part) -> SQP:
     return SQP(part.pairs if part.size > LARGE and not part.traits.terms else None)
 
@@ -122,7 +136,11 @@ _GROUPS = Scope.GROUP | Scope.PIECE
 
 # fmt: off
 OFFERS = {
+    # Fields and schedules, where a Jacobian would take a probe of every variable.
+    "modal-fit": Offer(_always(ModalFit()), Scope.WHOLE, Start.AT_ONCE, lambda p: _is_field(p) and _is_plain_fit(p)),
+    "modes": Offer(_in_modes, Scope.WHOLE, Start.AT_ONCE, lambda p: _is_field(p) and not _is_plain_fit(p)),
     # Integers and choices.
+    "catalogue": Offer(_always(Catalogue()), Scope.WHOLE, Start.AT_ONCE, lambda p: p.traits.constrained),
     "exchanges": Offer(_always(Exchanges()), Scope.WHOLE, Start.AFTER_EACH_CHANGE, lambda p: p.traits.constrained),
     "group-moves": Offer(_always(IntegerSearch()), Scope.SEPARABLE | _GROUPS, Start.FIRST,
                          lambda p: not (p.traits.constrained or p.is_everything)),
@@ -132,8 +150,7 @@ OFFERS = {
     # Where the model offers more than its value, what an expert would try first.
     "sqp": Offer(_sqp, Scope.WHOLE, Start.AT_ONCE, lambda p: p.traits.constrained and not _wants_sparse_hessian(p)),
     "sparse-sqp": Offer(_sqp, Scope.WHOLE, Start.FIRST, lambda p: p.traits.constrained and _wants_sparse_hessian(p)),
-    "gauss-newton": Offer(_always(GaussNewton()), Scope.WHOLE, Start.AT_ONCE,
-                          lambda p: p.traits.residuals and not p.traits.constrained),
+    "gauss-newton": Offer(_always(GaussNewton()), Scope.WHOLE, Start.AT_ONCE, _is_plain_fit),
     "partitioned": Offer(_always(Partitioned()), Scope.WHOLE, Start.AT_ONCE,
                          lambda p: p.traits.terms and not (p.traits.constrained or p.traits.gradients)),
     "declared-terms": Offer(_always(OnDeclaredTerms(Partitioned())), Scope.WHOLE, Start.AT_ONCE,

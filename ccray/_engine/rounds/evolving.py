@@ -11,7 +11,7 @@ from ccray._engine.rounds import merge
 from ccray._engine.rounds.run import Round, Run, Taken
 from ccray._engine.seeds import Stream, generator
 from ccray._engine.tuning import TUNING
-from ccray._evaluation.job import Solution
+from ccray._evaluation.job import Linearisation, Solution
 from ccray._evaluation.ranking import Key, better, on_target
 from ccray._evaluation.turn import Context, Outcome
 from ccray._model.errors import InputError
@@ -72,11 +72,20 @@ def land(run: Run) -> Round[Turns]:
     for turn, outcome in taken:
         if (solution := outcome.report.solution) and (not stale or turn.indices.size == run.free.size):
             take_solution(run, turn.indices, solution)
+        if outcome.report.linearisation:
+            state.linearisation = _nearer(run, state.linearisation, outcome.report.linearisation)
     _adapt_multipliers(run, before - merit)
     turns = Turns([population.group for population in populations], spent, _mean_columns(outcomes))
     if run.method.subsolver:  # every turn is then that one's
         return turns
     return turns._replace(solvers=[str(p.offer) for p in populations], gains=list(map(gain, outcomes)))
+
+
+def _nearer(run: Run, old: Linearisation | None, new: Linearisation) -> Linearisation:
+    """The one whose residuals are nearer those of the best point; but one in modes never replaces a whole Jacobian."""
+    if old is None or old.in_modes != new.in_modes:
+        return old if old and new.in_modes else new
+    return min(new, old, key=lambda found: np.linalg.norm((found.outputs - run.state.record.outputs)[1:]))
 
 
 def _by_population(flight: Flight, outcomes: list[Outcome]) -> list[Outcome]:

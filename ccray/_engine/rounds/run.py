@@ -38,6 +38,7 @@ from ccray.subsolvers._protocol import Traits
 from ccray.subsolvers.local.declared_terms import declared_pattern
 
 T = TypeVar("T")
+_LEAST_FIELD, _LEAST_UNDECLARED_FIELD = 64, 200  # variables, from which a few stages of modes cost less than a Jacobian
 
 
 class Step(NamedTuple):
@@ -146,7 +147,9 @@ class Run:
         ruggedness, unscaled = ripple if ripple == ripple else None, self.state.step_scale is not None
         traits = Traits(rows.constrained, rows.residuals > 0, gradients, ruggedness, unscaled, self.method.width > 1)
         return traits._replace(
-            terms=bool(rows.terms and self.pattern), declared_terms=self._declared_pattern is not None
+            fields=self._has_fields and self.pattern is None,
+            terms=bool(rows.terms and self.pattern),
+            declared_terms=self._declared_pattern is not None,
         )
 
     @property
@@ -154,6 +157,14 @@ class Run:
         """Of the rows, if it is known and of use."""
         pattern, rows = self.state.pattern or (self.rows and self._given_pattern), self.rows
         return pattern if pattern and rows and pattern.is_sparse(slice(rows.parts or None)) else None
+
+    @functools.cached_property
+    def _has_fields(self) -> bool:
+        """Bounds with no names may or may not be in an order that means anything, so it takes more to try them."""
+        problem = self.setup.problem
+        declared = bool(problem.variables.slots or problem.priors)
+        largest = max((field.size for field in problem.fields), default=0)
+        return min(largest, self.reals.size) >= (_LEAST_FIELD if declared else _LEAST_UNDECLARED_FIELD)
 
     @functools.cached_property
     def _given_pattern(self) -> Pattern | None:
