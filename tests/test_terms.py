@@ -54,6 +54,12 @@ def test_a_thousand_variables_in_400_evaluations(model):
     assert (result.terms == model(result.x)).all() and result.fun == result.terms.sum()
 
 
+def test_a_budget_that_ends_inside_a_gradient_costs_no_dense_jacobian():
+    pattern = np.arange(100_000).reshape(-1, 50)
+    result = solve(lambda x: ((x - 1) ** 2).reshape(-1, 50).sum(axis=1), box(100_000), terms=pattern, max_evals=30)
+    assert result.nfev == 30
+
+
 def test_bounds_that_hold_many_variables():
     matrix = sparse.diags_array([np.ones(200), -0.9 * np.ones(199)], offsets=[0, 1]).tocsr()
     data = np.random.default_rng(0).normal(size=200)

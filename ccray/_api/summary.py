@@ -81,7 +81,7 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
         first_failure=record.first_failure,
         groups=[group.copy() for group in coordinator.groups()],
         separable=coordinator.structure().separable.copy(),
-        history=_history_table(coordinator.state.history),
+        history=_history_table(state.history, names_solvers=coordinator.method.subsolver is None),
         **more,
     )
     return Fit.of(result, posterior) if posterior else result
@@ -213,13 +213,14 @@ def _failures(record: Record) -> str:
     return text
 
 
-def _history_table(rows: list[HistoryRow]) -> Any:
+def _history_table(rows: list[HistoryRow], *, names_solvers: bool) -> Any:
+    """A history whose turns are all from an earlier release keeps the columns that it had."""
     import pyarrow as pa
 
     whole, real, lists = pa.int64(), pa.float64(), pa.list_(pa.int64())
     kinds = {"round": whole, "phase": pa.string(), "nfev": whole, "fun": real, "maxcv": real, "feasible": pa.bool_()}
     kinds |= {"groups": lists, "group_evals": lists}
-    if any(row.solvers for row in rows):
+    if any(row.solvers for row in rows) or (names_solvers and not any(row.groups for row in rows)):
         kinds |= {"solvers": pa.list_(pa.string()), "gains": pa.list_(real)}
     kinds |= {name: real for row in rows for name in row.columns if name not in kinds}
     return pa.Table.from_pylist([{**row._asdict(), **row.columns} for row in rows], pa.schema(kinds))

@@ -175,6 +175,9 @@ def singly(gate: Gate, x: Array, outputs: Array, variables: Array, positions: Ar
     """The change of each output, a column per variable. A failed probe is moved, in `positions`, to the other side."""
     parts = []
     for chosen in batches(gate, variables):
+        if not gate.left:  # the rest would only be filled with NaN, in a time of the order of outputs times variables
+            parts.append(sparse.csr_array((variables.size - sum(part.shape[0] for part in parts), int(probed.sum()))))
+            break
         changes = gate.measure_probes(x, chosen, positions[chosen])[:, probed] - outputs[probed]
         failed = ~np.isfinite(changes).all(axis=1)
         if failed.any():

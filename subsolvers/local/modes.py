@@ -5,6 +5,7 @@ follows its modes, whatever the number of variables. Stages go on while modes do
 directions would, and a full Jacobian is still much dearer.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from ccray.subsolvers._protocol import Cost, Subsolver, Traits
 _FIRST_MODES = 8
 _UNIT = 0.1  # in step scales: the size of the first mode of a field that has no prior
 _MOST_NUMBERS = 60_000_000  # in the modes, or in their slopes: 480 MB
+_RETRY = 10  # times the evaluations at which they stopped paying, after which modes are tried again
 # Of a fit.
 _PROBE = 3e-4  # in step scales, as a root mean square: long enough for a model that prints few digits
 _WIDENINGS = 2  # tenfold, of the probes, when a stage has gained nothing
@@ -43,6 +45,7 @@ class ModesState:
     stream: Array
     count: int = 0  # of the modes in the last stage
     pays: bool = True
+    ended_at: float = 0.0  # the run's progress when they last stopped paying
     widenings: int = 0
     curvatures: Array | None = None  # along each mode so far
     probed: Linearisation | None = None
@@ -52,6 +55,16 @@ class ModesState:
 class _Stages(Subsolver):
     def start(self, gate: Gate, rng: np.random.Generator) -> ModesState:
         return ModesState(new_stream(rng))
+
+    @abstractmethod
+    def _stage(self, state: ModesState, gate: Gate) -> None: ...
+
+    def evolve(self, state: ModesState, gate: Gate) -> None:
+        if state.pays or gate.progress > _RETRY * state.ended_at:
+            self._stage(state, gate)
+            state.ended_at = gate.progress + gate.spent / gate.budget
+        if not gate.spent:  # a turn must show that it has looked
+            gate.measure(gate.x)
 
     def turn_report(self, state: ModesState, gate: Gate) -> Report:
         return Report(not state.pays, Forecast(in_step=state.pays), linearisation=state.probed)
@@ -100,7 +113,7 @@ class ModalFit(_Stages):
     def turn_evals(self, dim: int, wanted: int, state: ModesState | None) -> int:
         return _next_count(state) + _STEPS[1]
 
-    def evolve(self, state: ModesState, gate: Gate) -> None:
+    def _stage(self, state: ModesState, gate: Gate) -> None:
         count, left, dim = _next_count(state), _left_in_run(gate), gate.x.size
         if left < 2 * count + 2 * _STEPS[1]:  # no later stage could have as many modes
             count = max(gate.left - _STEPS[1], gate.left // 2, 1)
@@ -162,7 +175,7 @@ class InModes(_Stages):
     def turn_evals(self, dim: int, wanted: int, state: ModesState | None) -> int:
         return (_ITERATIONS + 1) * _next_count(state) + _SPARE
 
-    def evolve(self, state: ModesState, gate: Gate) -> None:
+    def _stage(self, state: ModesState, gate: Gate) -> None:
         x, outputs = (gate.best.part[gate.indices], gate.best.outputs) if gate.best else (gate.x, gate.outputs)
         left, dim = _left_in_run(gate), x.size
         # Under constraints one full step is nearly a linear programme's, and so worth keeping the budget for.
