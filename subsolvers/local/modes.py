@@ -33,6 +33,7 @@ _FIT_ADVANTAGE = 2  # over the share of the gain that as many arbitrary directio
 # Of any other model.
 _ITERATIONS = 4  # of a descent, in each stage
 _SPARE = 40  # evaluations, for its line searches and for a feasible last point
+_RESERVE = 3 * _SPARE  # beside a full Jacobian: for this stage's overrun, the next measurements, and that step's trials
 _CURVATURE_PROBE = 0.01  # in step scales
 _RANDOM_PROBES = 6
 _ADVANTAGE = (4, 2)  # of the new modes' mean square slope over that of random directions: at first, and later
@@ -179,7 +180,7 @@ class InModes(_Stages):
         x, outputs = (gate.best.part[gate.indices], gate.best.outputs) if gate.best else (gate.x, gate.outputs)
         left, dim = _left_in_run(gate), x.size
         # Under constraints one full step is nearly a linear programme's, and so worth keeping the budget for.
-        left -= (dim + _SPARE) * (gate.rows.constrained and left > dim + _SPARE)
+        left -= (dim + _RESERVE) * (gate.rows.constrained and left > dim)
         modes = _modes(gate, x, max(min(_next_count(state), left // (_ITERATIONS + 1)), 1))[0]
         modes /= _sizes(gate, modes)[:, None]
         before = gate.best_key(outputs)

@@ -232,7 +232,7 @@ def _lengthen(state: SQPState, gate: Gate, model: _Model) -> bool:
         best, weights = trial, np.append(1.0, trial.multipliers)
         slope = model.gradient @ trial.step + (trial.multipliers * model.norms) @ (model.slopes @ trial.step)
         found = 2 * (weights @ (trial.outputs - state.outputs) - slope) / (trial.step @ trial.step)
-        if not found < _CLEARLY_LESS * sigma:
+        if not found < _CLEARLY_LESS * sigma or gate.left <= 2 * _PROJECTIONS:
             break
         sigma = max(found, sigma / _SHRINK)
     if best:
