@@ -173,7 +173,7 @@ def _one_sided(
 
 def singly(gate: Gate, x: Array, outputs: Array, variables: Array, positions: Array, probed: Array) -> Any:
     """The change of each output, a column per variable. A failed probe is moved, in `positions`, to the other side."""
-    parts = []
+    parts: list[Any] = []
     for chosen in batches(gate, variables):
         if not gate.left:  # the rest would only be filled with NaN, in a time of the order of outputs times variables
             parts.append(sparse.csr_array((variables.size - sum(part.shape[0] for part in parts), int(probed.sum()))))
