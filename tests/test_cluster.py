@@ -44,6 +44,7 @@ def alone():
     return solve(rosenbrock, [(-2, 2)] * 1000, method="decc-rag", max_evals=2e5)
 
 
+@pytest.mark.slow
 def test_ray_up_on_three_hosts_and_the_loss_of_one(folder):
     isolated("hosts.py", folder, WHEELS, ROOT / "tests/cluster_scenario.py")
     assert_same_run(alone(), ccray.load(folder / "fetched/runs/first"))

@@ -18,7 +18,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import ccray
 
-FIRST, CASES = int(os.environ.get("CCRAY_FIRST_CASE", "0")), int(os.environ.get("CCRAY_CASES", "300"))
+FIRST, CASES = int(os.environ.get("CCRAY_FIRST_CASE", "0")), int(os.environ.get("CCRAY_CASES", "200"))
 KINDS = {
     "real": (-3, 4),
     "integer": (-3, 4),

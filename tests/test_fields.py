@@ -189,7 +189,7 @@ def test_a_fit_in_modes_resumes_to_the_bit(tmp_path):
     whole, resumed = fit(misfit, **options), fit(misfit, **options, output=tmp_path, resume=True)
     assert_same_run(whole, resumed)
     assert (whole.stderr == resumed.stderr).all()
-    with pytest.raises(ccray.InputError, match="prior differ"):
+    with pytest.raises(ccray.InputError, match="or a prior"):
         fit(misfit, **options | {"prior": {"k": ccray.Prior(1, 6)}}, output=tmp_path, resume=True)
 
 
@@ -223,7 +223,7 @@ def test_one_dear_step_ends_feasible_and_near_the_optimum():
 def test_ineq_tol_admits_a_barely_infeasible_point_and_the_message_points_to_it():
     limit = optimize.NonlinearConstraint(lambda x: 1e-8 * x[0], -np.inf, 0)
     strict, tolerant = (solve(lambda x: -x[0], box(2), constraints=limit, ineq_tol=tol) for tol in (0, 1e-7))
-    assert strict.success and strict.maxcv == 0 and "Raise ineq_tol" in strict.message
-    assert tolerant.success and tolerant.fun == -1 and tolerant.maxcv == 1e-8 and "ineq_tol" not in tolerant.message
+    assert strict.success and strict.maxcv == 0 and "far better value" in strict.message
+    assert tolerant.success and tolerant.fun == -1 and tolerant.maxcv == 1e-8 and "far better" not in tolerant.message
     with pytest.raises(ccray.InputError, match="ineq_tol"):
         solve(lambda x: x[0], box(2), ineq_tol=-1)

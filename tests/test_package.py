@@ -70,6 +70,7 @@ def test_state_is_typed_and_not_keyed_by_strings():
 
 def test_the_public_names():
     functions = [
+        "Prior",
         "decompose",
         "load",
         "minimize",

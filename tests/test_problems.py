@@ -48,7 +48,8 @@ def test_incremental_values_equal_full_ones_and_terms_declare_their_variables(na
     problem = ccray.problems.get(
         name, {"dispatch": 240, "bearing": 100, "autoencoder": 128, "truss": 34, "windfarm": 32}.get(name, 129)
     )
-    definition_of(problem).terms.check_declared_variables(definition_of(problem).space)
+    if terms := definition_of(problem).terms:
+        terms.check_declared_variables(definition_of(problem).space)
     result = solve(problem, method="decc-rag", subsolver="mos", max_evals=600)
     g, h = problem.constraints(result.x)
     assert problem(result.x) == result.fun

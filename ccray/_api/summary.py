@@ -200,7 +200,7 @@ def _near_miss(state: RunState) -> str:
         return ""
     return (
         f" A point with the far better value {value:.6g} broke the constraints by only {violation:.2g}."
-        " Raise ineq_tol or eq_tol to accept such points."
+        " A wider tolerance would accept such points."
     )
 
 

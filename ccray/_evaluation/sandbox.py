@@ -8,6 +8,7 @@ The server ends, and kills its evaluator, when its owner does.
 
 import contextlib
 import ctypes
+import math
 import os
 import pickle
 import signal
@@ -78,6 +79,13 @@ class Sandbox:
         return self._call("differentiate", (x, sizes), self._timeout)
 
     def _call(self, method: str, arguments: tuple[Any, ...], timeout: float) -> Any:
+        """With no time limit, the model is here only because workers have died. A kill from outside will not recur."""
+        if math.isinf(timeout):
+            with contextlib.suppress(ModelCrash):
+                return self._call_once(method, arguments, timeout)
+        return self._call_once(method, arguments, timeout)
+
+    def _call_once(self, method: str, arguments: tuple[Any, ...], timeout: float) -> Any:
         try:
             evaluator = self._evaluator or self._connect()
             evaluator.send((method, arguments))

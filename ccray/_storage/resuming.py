@@ -65,7 +65,7 @@ def _refuse_another_run(folder: RunFolder, before: RunSettings, settings: RunSet
             )
     if settings.shape != before.shape:
         raise InputError(
-            f"The run in {folder.path} is of a different problem: the bounds, constraints or prior differ. "
+            f"The run in {folder.path} is of a different problem: the bounds or constraints differ, or a prior. "
             "Resume it as it was, or choose another folder."
         )
     if settings.max_evals and settings.max_evals < spent:
