@@ -21,7 +21,7 @@ _SMOOTH, _RUGGED = 1.5, 30.0  # one valley with uneven curvature has a ruggednes
 _BOXED = Capabilities(needs_box=True)
 
 
-@versioned("traits", 3)
+@versioned("traits", 4)
 class Traits(NamedTuple):
     """What is known of the model, and of the run."""
 
@@ -34,6 +34,9 @@ class Traits(NamedTuple):
     terms: bool = False  # the model reports them, and most are known to read few variables
     declared_terms: bool = False  # likewise for a `from_terms` problem, whose terms must be asked for
     fields: bool = False  # many reals may be smooth along their axes, and no pattern makes a Jacobian cheap
+    random: bool = False  # the model does not repeat its values
+    hidden_effects: bool = False  # and its noise hides what a single variable does
+    width: int = 1  # the points that a batch has room for
 
     @property
     def smooth(self) -> bool:

@@ -84,7 +84,7 @@ class _Group:
         self.points, self._merits, self._halted = np.zeros((0, 0)), list[Array](), False
         self._gate = gate_over(outer, places, self._ask)
         self._turn = member.turn._replace(indices=np.arange(indices.size), moved=True, target=-np.inf)
-        self._own = float(_parts(outer, outer.outputs[None], self.rows).sum())
+        self._own = float(merit_parts(outer, outer.outputs[None], self.rows).sum())
         self._context = Context(
             x=outer.x[places],
             outputs=np.array([self._own]),
@@ -141,7 +141,7 @@ class _Group:
         self._coroutine.close()
 
 
-def _parts(gate: Gate, outputs: Array, rows: Array) -> Array:
+def merit_parts(gate: Gate, outputs: Array, rows: Array) -> Array:
     """What these rows add to the merit of each point."""
     values = outputs[:, 1 + rows]
     if gate.lagrangian is None:
@@ -177,9 +177,10 @@ def _merits(gate: Gate, groups: list[_Group], numbers: Array, reserve: int) -> A
     points = np.tile(gate.x, (numbers.size, 1))
     for group in groups:
         points[:, group.places] = group.points[numbers]
-    outputs = gate.measure(points)
+    with gate.in_pairs(len(points)):  # as a race has them, and so that a group's samples get seeds of their own
+        outputs = gate.measure(points)
     with np.errstate(all="ignore"):
-        merits = np.array([_parts(gate, outputs, group.rows).sum(axis=1) for group in groups])
+        merits = np.array([merit_parts(gate, outputs, group.rows).sum(axis=1) for group in groups])
     failed, half = ~np.isfinite(merits).any(axis=0), len(groups) // 2
     for some in (slice(half), slice(half, None)) if half and failed.any() else ():
         if gate.left - reserve >= failed.sum():

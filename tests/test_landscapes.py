@@ -181,3 +181,23 @@ def test_a_small_budget_is_not_spent_on_screening_coupled_variables():
 
 def test_a_modest_budget_is_not_spent_on_testing_the_groups():
     assert solve(ccray.problems.get("cec2010:f7"), max_evals=50_000).fun < 1e-8
+
+
+@pytest.mark.parametrize("x0", [None, [0.5] * 18 + [0]])
+def test_circles_that_start_in_one_place_part_at_once(x0):
+    i, j = np.triu_indices(9, 1)
+
+    def packing(z):
+        return -z[-1], z[-1] ** 2 - (z[i] - z[j]) ** 2 - (z[9 + i] - z[9 + j]) ** 2, []
+
+    problem = ccray.Problem.from_model(packing, [(0, 1)] * 19)
+    assert solve(problem, x0=x0, max_evals=1000).fun < -0.35
+    assert solve(problem, x0=x0, max_evals=10_000).fun == pytest.approx(-0.5, abs=1e-6)  # a grid of three by three
+
+
+def test_grouping_stops_when_a_sample_shows_that_all_is_coupled():
+    mixing = np.random.default_rng(0).normal(size=(100, 100))
+    result = solve(lambda x: float(((mixing @ (x - 0.3)) ** 2).sum()), box(100), max_evals=10_000)
+    rows = result.history.to_pylist()
+    spent = [row["nfev"] - last["nfev"] for last, row in itertools.pairwise(rows) if row["phase"] == "grouping"]
+    assert 0 < sum(spent) < 60 and len(result.groups) == 1

@@ -90,6 +90,8 @@ class Plan(NamedTuple):
             default_budget=self.budget is None,
             told=self.told,
             terms=problem.reports_terms,
+            seeded=problem.seeded,
+            batch_size=problem.batch_size,
             workdir=self.setup.workdir.source if self.setup.workdir else None,
         )
 

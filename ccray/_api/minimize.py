@@ -27,7 +27,7 @@ from ccray._grouping.protocol import Grouping
 from ccray._model.constraints import Constraints
 from ccray._model.errors import InputError, brief
 from ccray._model.inputs import Bounds, IndexLists
-from ccray._model.problem import Problem, TermsArgument, with_jac, with_terms
+from ccray._model.problem import Problem, TermsArgument, with_batch_size, with_jac, with_seeds, with_terms
 from ccray._storage.folder import RunFolder, as_path
 from ccray.subsolvers import Subsolver
 
@@ -66,6 +66,8 @@ def minimize(
     workdir: str | os.PathLike[str] | None = None,
     terms: TermsArgument = None,
     ineq_tol: float = 0.0,
+    seeded: bool = False,
+    batch_size: int | None = None,
 ) -> Result:
     """Minimises a black-box function, and returns a scipy `OptimizeResult`.
 
@@ -105,10 +107,13 @@ def minimize(
         terms: True if `fun` returns a vector, whose sum is minimised. Or, for each term, the variables on which it
             mainly depends: lists of indices, or a matrix with a row for each term.
         ineq_tol: By how much an inequality may be broken.
+        seeded: If true, the model is called with `seed=<int>`, and repeats its values given that seed. With `batch`
+            it gets an array with a seed for each row. Constraints and `jac` get it if they have such a parameter.
+        batch_size: With `batch`, the most rows in a call. The search then saves calls, not rows.
     """
     deadline = time.monotonic() + (seconds("max_time", max_time) or math.inf)
     problem = make_problem(fun, bounds, args, constraints, batch, x0, integrality, log_scale)
-    problem = with_jac(with_terms(problem, terms), jac)
+    problem = with_batch_size(with_seeds(with_jac(with_terms(problem, terms), jac), seeded), batch_size)
     staffing = parse_staffing(workers, address, resources_per_worker)
     setup = make_setup(problem, eq_tol, on_error, eval_timeout, noise, ineq_tol)._replace(threads=staffing.threads)
     plan = Plan.checked(setup, resolve_method(method, grouping, subsolver, problem), x0, max_evals, target, seed)
@@ -130,5 +135,5 @@ def minimize(
         driver = Driver(
             plan._replace(present=backend.present if counts_workers else None), watch, folder, resume=resume
         )
-        backend.parallelism = driver.coordinator.method.parallelism
+        backend.method = driver.coordinator.method
         return driver.run(backend, callback, wanted_by_default() if progress is None else progress)

@@ -24,7 +24,7 @@ from ccray._model.ambiguity import holds_truth_values, truth_value_error
 from ccray._model.constraints import MOST_CONSTRAINTS, Constraints, joint_constraints
 from ccray._model.errors import InputError, brief, whole_number
 from ccray._model.inputs import Bounds, IndexLists, as_number, as_reals
-from ccray._model.problem import TermsArgument, with_terms
+from ccray._model.problem import TermsArgument, with_seeds, with_terms
 from ccray._model.variables import Variables
 from ccray._numerics.types import Array
 from ccray._storage.folder import SETTINGS, as_path, read_json
@@ -33,14 +33,15 @@ from ccray.subsolvers import Subsolver
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Trial:
-    """A point to evaluate: an array or, where the variables have names, a dict."""
+    """A point to evaluate: an array or, where the variables have names, a dict. With `seeded`, its seed too."""
 
     id: int
     x: Any
     _run: int | None = field(default=None, repr=False)  # tells one optimizer's trials from another's
+    seed: int | None = None
 
 
-def told(x: Any) -> float:
+def told(x: Any, seed: int = 0) -> float:
     """Stands for the model, which only the caller has."""
     raise AssertionError("the caller evaluates")
 
@@ -84,6 +85,7 @@ class Optimizer:
         resume: bool = False,
         terms: TermsArgument = None,
         ineq_tol: float = 0.0,
+        seeded: bool = False,
     ) -> None:
         self._sizes = sizes = [whole_number("n_ineq", n_ineq, least=0), whole_number("n_eq", n_eq, least=0)]
         if sum(sizes) > MOST_CONSTRAINTS:
@@ -97,7 +99,7 @@ class Optimizer:
         if any(sizes):
             rows, joint = sizes + rows, joint_constraints(*sizes)
             problem = dataclasses.replace(problem, joint=True, constraints=joint + problem.constraints)
-        problem = with_terms(problem, terms)
+        self._problem = problem = with_seeds(with_terms(problem, terms), seeded)
         self._has_terms = problem.reports_terms
         if self._has_terms:  # without a pattern, the first trial to be told shows how many there are
             rows = [0 if problem.sparsity is None else problem.sparsity.shape[0], *rows]
@@ -132,11 +134,12 @@ class Optimizer:
         """At most `count` trials; none while the search must wait to be told."""
         if type(count) is not int or count < 0:
             count = whole_number("ask's count", count, least=0)
-        variables = self._variables
         with self._lock:
-            asked = self._exchange.ask(count)
-            run = self._exchange.identity
-            return [Trial(number, variables.params(x) if variables.by_name else x.copy(), run) for number, x in asked]
+            return [self._trial(number, point) for number, point in self._exchange.ask(count)]
+
+    def _trial(self, number: int, point: Array) -> Trial:
+        (x, seed), variables = self._problem.apart(point), self._variables
+        return Trial(number, variables.params(x) if variables.by_name else x.copy(), self._exchange.identity, seed)
 
     def tell(self, trial: Trial | int, value: Any) -> None:
         """`value` is the objective, or `(f, g, h)`; with `terms`, f is their vector.
@@ -152,7 +155,8 @@ class Optimizer:
     def _check_unchanged(self, trial: Trial) -> None:
         if trial._run not in (None, self._exchange.identity):
             raise InputError(f"Trial {trial.id} came from another Optimizer. Tell it to the one that asked for it.")
-        if trial.x is not None and not _is_same_point(self._variables, trial.x, self._exchange.point(trial.id)):
+        asked, _ = self._problem.apart(self._exchange.point(trial.id))
+        if trial.x is not None and not _is_same_point(self._variables, trial.x, asked):
             raise InputError(
                 f"The x of trial {trial.id} is not the point that was asked for, so the value would be credited to "
                 "the wrong point. Declare integers and bounds instead of changing x. If the model only overwrote x "
@@ -211,7 +215,8 @@ def _with_sum(source: str, terms: Array, count: int) -> Array:
 
 def known_trials(optimizer: Optimizer) -> dict[int, Array]:
     """The points of those that were out before a resume, and have not been offered since."""
-    return {number: optimizer._exchange.point(number) for number in optimizer._exchange.again}
+    exchange = optimizer._exchange
+    return {number: optimizer._problem.apart(exchange.point(number))[0] for number in exchange.again}
 
 
 def tell_all(optimizer: Optimizer, told: Sequence[tuple[int, Array]]) -> None:

@@ -115,6 +115,8 @@ def make_setup(
         _parse_noise(noise),
         ineq_tol=number_in("ineq_tol", ineq_tol, 0, 1e300),
     )
+    if problem.seeded and setup.noise == 0:
+        raise InputError("noise=0 promises exact values, but seeded=True is for a random model. Leave one of them out.")
     if (sizes := setup.known_sizes()) is not None:
         setup.rows(sizes)  # refuses limits of the wrong length
     return setup

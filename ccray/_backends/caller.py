@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccray._backends.local import sizing_outcome
+from ccray._backends.local import sizing_outcome, sizing_point
 from ccray._backends.protocol import Done
 from ccray._backends.spread import Batch, Spreader
 from ccray._evaluation.ranking import WORST, Key, better, result_key
@@ -100,7 +100,7 @@ class CallerBackend:
         outputs[: self._told_width] = told
         key = result_key(outputs, self._limits)
         if better(*key, *self.best.key):
-            self.best = Told(key, batch.points[row].copy(), outputs.copy())
+            self.best = Told(key, batch.points[row, : self._setup.problem.dim].copy(), outputs.copy())
         counts[0] += 1
         counts[1] += key[0] == np.inf and bool(np.isnan(outputs).any())
         batch.known[row], batch.missing = True, batch.missing - 1
@@ -111,7 +111,7 @@ class CallerBackend:
         """Fills in the linear constraints, and all that needs no asking."""
         problem, rows = self._setup.problem, self.rows
         if rows.matrix is not None:
-            batch.outputs[:, self._told_width :] = (rows.matrix @ batch.points.T).T
+            batch.outputs[:, self._told_width :] = (rows.matrix @ batch.points[:, : problem.dim].T).T
         admitted = np.ones(len(batch.points), bool)
         for k in problem.guards:
             admitted &= problem.constraints[k].admits(batch.outputs[:, rows.columns(k)])
@@ -132,7 +132,5 @@ class CallerBackend:
             known = self.rows.terms or not self._setup.problem.reports_terms
             self._spreader.done.append((task.number, sizing_outcome(self._setup, context.x, blocks if known else None)))
 
-        batch = Batch(
-            task, task.number, self._setup.problem.space.decode(context.x, context.starts)[None], outputs, finish
-        )
+        batch = Batch(task, task.number, sizing_point(self._setup, task.turn, context)[None], outputs, finish)
         return batch

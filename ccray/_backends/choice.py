@@ -8,9 +8,11 @@ import statistics
 import time
 from typing import Any
 
+from ccray._backends.batching import BatchingBackend
 from ccray._backends.local import LocalBackend
 from ccray._backends.protocol import Done
 from ccray._backends.staffing import Staffing, available_cpus
+from ccray._engine.method import Method
 from ccray._evaluation.pickling import dumps
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Context, Task
@@ -37,11 +39,12 @@ class Workers:
         self._setup, self._staffing, self._watch = setup, staffing, watch
         self._subsolver, self._likely_evals = subsolver, likely_evals
         self._undecided = staffing.workers is None and available_cpus() >= 2 * staffing.threads
+        self._undecided &= not setup.problem.batch_size  # such a model has the machine to itself
         self._payload = self._pack() if staffing.on_ray or setup.eval_timeout else b""
         self._backend: Any = None
         self._costs: collections.deque[float] = collections.deque(maxlen=_TIMINGS)  # seconds per evaluation, lately
         self._advised = False
-        self.parallelism: int | None = None  # None if the user has no say in it
+        self.method: Method | None = None  # None if the user has no say in its parallelism
 
     @property
     def lost(self) -> Exception | None:
@@ -57,6 +60,8 @@ class Workers:
 
             cost = min(self._costs, default=0.0)
             self._backend = RayBackend(self._setup, self._payload, self._staffing, self._watch, cost)
+        if not self._backend and self.method and self.method.batch_size:
+            self._backend = BatchingBackend(self._setup, self._watch, self.method.points_at_once)
         self._backend = self._backend or LocalBackend(self._setup, self._watch)
         return self._backend
 
@@ -70,9 +75,9 @@ class Workers:
         if self._undecided and (seconds := self._seconds_worth_sharing(tasks[0].context)):
             self._decide(seconds)
         backend = self._started()
-        if self._staffing.on_ray and self.parallelism:
-            backend.plan_for(self.parallelism)
-            self._advise(backend.working)
+        if self._staffing.on_ray and self.method:
+            backend.plan_for(self.method.points_at_once)
+            self._advise(backend.working, self.method.parallelism)
         backend.submit(tasks)
 
     def collect(self) -> Done:
@@ -84,13 +89,13 @@ class Workers:
     def halt(self) -> Done:
         return self._backend.halt() if self._backend else []
 
-    def _advise(self, workers: int) -> None:
-        if self.parallelism and workers > _FED * self.parallelism and not self._advised:
+    def _advise(self, workers: int, parallelism: int) -> None:
+        if workers > _FED * parallelism and not self._advised:
             self._advised = True
             text = (
                 "ccray: this search is planned for %d workers, and cannot keep %d busy. Start it with parallelism=%d."
             )
-            _log.warning(text, self.parallelism, workers, workers)
+            _log.warning(text, parallelism, workers, workers)
 
     def _seconds_worth_sharing(self, context: Context) -> float:
         if len(self._costs) < _TIMINGS or (cost := statistics.median_low(self._costs)) < _WORTH_SENDING:

@@ -12,6 +12,7 @@ from ccray._evaluation.gate import Gate
 from ccray._evaluation.interpreted import Failures, Halted, as_a_whole
 from ccray._evaluation.ranking import WORST, result_key
 from ccray._evaluation.sandbox import Sandbox
+from ccray._evaluation.seeding import seed_of
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Context, Found, Outcome, Piece, Task, Turn
 from ccray._evaluation.watch import Watch
@@ -45,7 +46,7 @@ class LocalBackend:
     def take(self, turn: Turn, context: Context, journal: list[Array] | None = None) -> Outcome:
         with inside(self._folder), watched_by(self._watch):
             if context.sizes is None:
-                return self._find_sizes(context)
+                return self._find_sizes(turn, context)
             return self.prepare(context.sizes).take(turn, context, journal)
 
     def compute(self, sizes: list[int], points: Array, *, derivatives: bool) -> Piece:
@@ -66,11 +67,11 @@ class LocalBackend:
             self._gate = Gate(problem, rows, skip_errors=self._setup.skip_errors, watch=self._watch, source=source)
         return self._gate
 
-    def _find_sizes(self, context: Context) -> Outcome:
+    def _find_sizes(self, turn: Turn, context: Context) -> Outcome:
         """The outcome's state is the sizes, or None if the evaluation failed."""
         failures, began = Failures(self._setup.skip_errors), jit.working_clock()
         try:
-            blocks = self._blocks_at(self._setup.problem.space.decode(context.x, context.starts), failures)
+            blocks = self._blocks_at(sizing_point(self._setup, turn, context), failures)
             outcome = sizing_outcome(self._setup, context.x, blocks)
         except (Halted, KeyboardInterrupt, Exception) as reason:
             self._watch.stopped |= isinstance(reason, KeyboardInterrupt)
@@ -84,7 +85,7 @@ class LocalBackend:
             self._watch.in_user_code = True
             return (self._sandbox or self._setup.problem).blocks(x[None])
         except Exception as error:
-            failures.handle(error, x)
+            failures.handle(error, x[: self._setup.problem.dim])
             return None
         finally:
             self._watch.in_user_code = False
@@ -94,6 +95,11 @@ class LocalBackend:
             self._sandbox.close()
         if self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def sizing_point(setup: Setup, turn: Turn, context: Context) -> Array:
+    x = setup.problem.space.decode(context.x, context.starts)
+    return np.append(x, seed_of(*turn.scenarios)) if setup.problem.seeded else x
 
 
 def sizing_outcome(setup: Setup, x: Array, blocks: list[Array] | None) -> Outcome:

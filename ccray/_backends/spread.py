@@ -13,7 +13,7 @@ from ccray._evaluation.gate import Gate
 from ccray._evaluation.interpreted import Failures, Halted
 from ccray._evaluation.ranking import better
 from ccray._evaluation.setup import Setup
-from ccray._evaluation.turn import Found, Outcome, Task
+from ccray._evaluation.turn import Found, Outcome, Piece, Task
 from ccray._evaluation.watch import Watch
 from ccray._model.gradients import Derivatives
 from ccray._numerics.types import Array
@@ -42,6 +42,14 @@ class Batch:
     def urgency(self) -> tuple[bool, int]:
         """Least first. A small batch holds up its turn as much as a large one."""
         return self.task.background, len(self.points)
+
+    def deliver(self, start: int, piece: Piece) -> None:
+        self.error, self.derivatives = self.error or piece.error, piece.derivatives
+        if piece.first_failure:
+            self.failures[start] = piece.first_failure
+        if piece.spent:
+            self.outputs[start : start + piece.spent], self.known[start : start + piece.spent] = piece.outputs, True
+            self.missing -= piece.spent
 
 
 class Spreader:

@@ -7,9 +7,11 @@ from ccray._engine.constraints.integer_start import FeasibleIntegers
 from ccray._engine.constraints.repair import FeasiblePoint, repairs_of
 from ccray._engine.constraints.scaling import ConstraintScaling
 from ccray._engine.measurements.assessment import ModelError, NoisyResult
+from ccray._engine.measurements.degenerate_start import DegenerateStart
 from ccray._engine.measurements.jac_check import JacIsRight
 from ccray._engine.measurements.landscape import Ruggedness
 from ccray._engine.measurements.output_pattern import OutputPattern
+from ccray._engine.measurements.randomness import SeedDecides, SingleEffects
 from ccray._engine.measurements.second_opinion import OtherValleys
 from ccray._engine.measurements.start import FirstPoint, NewStart, Sizes
 from ccray._engine.measurements.step_scale import FarVariables, FirstReach, MagnitudeOfVastRanges, adapt_step_scale
@@ -28,6 +30,7 @@ MEASUREMENTS = (
     NewStart(),
     FirstPoint(),
     MagnitudeOfVastRanges(),
+    SeedDecides(),
     NoisyResult(),
     ConstraintsAreSound(),
     FeasibleIntegers(),
@@ -35,6 +38,8 @@ MEASUREMENTS = (
     FarVariables(),
     JacIsRight(),
     ModelError(),
+    SingleEffects(),
+    DegenerateStart(),
     OutputPattern(),
     Ruggedness(),
     Interactions(),

@@ -14,6 +14,7 @@ import numpy as np
 from ccray._engine.coordinator import Coordinator
 from ccray._engine.policy.schedule import Flight
 from ccray._engine.rounds.run import Round, Step
+from ccray._engine.seeds import Stream
 from ccray._engine.state import RunState
 from ccray._evaluation.turn import Outcome, Task
 from ccray._model.state import copied
@@ -103,6 +104,7 @@ class Engine:
             if replays.get(number):
                 turn = turn._replace(replay=np.concatenate(replays[number]))
             replays[number] = []
+            turn = turn._replace(scenarios=(self.coordinator.seed, int(Stream.SCENARIOS), number))
             self.tasks[number] = Task(number, turn, step.context, replays[number], background)
             self._ready.append(self.tasks[number])
             numbers.append(number)

@@ -36,11 +36,21 @@ class Method(NamedTuple):
     searches: bool = True  # false if the structure is all that is wanted
     parallelism: int = TUNING.width.default
     ends_early: bool = False  # the budget is a limit, not a duty
+    batch_size: int | None = None
+
+    @property
+    def points_at_once(self) -> int:
+        """That the workers, or the calls of a batched model, are planned to hold."""
+        if self.batch_size is None:
+            return self.parallelism
+        return self.batch_size * (self.parallelism if self.parallelism != TUNING.width.default else 1)
 
     @property
     def width(self) -> int:
         """The points that should be waiting for workers at any time; 1 if that does not matter."""
         tuning = TUNING.width
+        if self.batch_size:  # the rows of a call end together, so there are no gaps to fill
+            return self.points_at_once
         return int(tuning.oversubscription * self.parallelism) if self.parallelism > tuning.default else 1
 
     @property
@@ -62,7 +72,9 @@ def resolve_method(name: Any, grouping: Any, subsolver: Any, problem: Definition
     if subsolver is None:
         subsolver = preset.subsolver
     resolved = None if subsolver is None else subsolvers.resolve(subsolver)
-    return Method(name.lower(), groupings.resolve(grouping, problem), resolved, preset.adaptive)
+    return Method(
+        name.lower(), groupings.resolve(grouping, problem), resolved, preset.adaptive, batch_size=problem.batch_size
+    )
 
 
 def decomposition(grouping: Any, problem: Definition) -> Method:

@@ -98,6 +98,7 @@ class Posterior:
             for field in self._priors:
                 of_prior[:, field.places] = field.coloured(white[:, field.places])
             draws += of_prior - (white @ self._whitened(reached).T) @ reached
+        unknown = unknown | ~np.isin(np.arange(self.x.size), found.indices)
         return np.where(self.fixed, self.x, np.where(unknown, np.nan, self.x + draws))
 
     def _rng(self, seed: Any) -> np.random.Generator:

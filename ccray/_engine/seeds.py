@@ -12,6 +12,7 @@ class Stream(enum.IntEnum):
     REGROUPING = 3  # likewise
     GROUPING = 4
     ACCURACY = 5  # one for each measurement, which therefore changes no other draw
+    SCENARIOS = 6  # one for each task: the seeds that a seeded model gets
 
 
 def generator(seed: int, stream: Stream, *index: int) -> np.random.Generator:

@@ -27,7 +27,7 @@ from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
 
-@versioned("run", 7)
+@versioned("run", 8)
 @dataclass
 class RunState:
     x: Array  # the context vector, like all points here as the search has it
@@ -46,6 +46,9 @@ class RunState:
     runaway: int | None = None  # a variable along which the objective falls for ever
     memo: Memo | None = None
     starved: bool = False  # the last round met mostly known points
+    seed_checked: bool = False  # a seeded model has been seen to repeat under one seed
+    single_effects_hidden: bool | None = None  # by random noise; None until that is measured
+    symmetry_checked: bool = False  # of the start
     jac_check: JacCheck | None = None
     constraint_check: ConstraintCheck | None = None
     seeks_magnitude: bool = False  # some ranges are vast, and no x0 says where in them to look

@@ -17,6 +17,7 @@ class WidthTuning(NamedTuple):
     most: int = 10_000
     oversubscription: float = 1.5  # points for each worker: the quick ones take a second, while the slowest still runs
     flights: int = 2  # rounds in progress: the second fills the gaps of the first
+    filled: float = 1 / 3  # variables for each point of the width, with which a round's gradients leave no such gaps
     depth: int = 24  # batches in a turn, so that turns end together, and the merge's one or two are a small part
     background_depth: int = 8  # such a turn advances only in gaps, and must not hold up the next
     least: int = 16  # points in a batch of a turn that is not among the most urgent: about a usual population
@@ -95,6 +96,7 @@ class NoiseTuning(NamedTuple):
     significant: float = 2.5  # standard errors by which a race must be won for its gain to count
     decided: float = 3.5  # and for it to end early: it is looked at several times
     race_share: float = 0.08  # of a turn
+    wide_race: int = 200  # evaluations that a race in one batch may have, however few the workers
     shortest_race: int = 6  # three each, which one wild value cannot decide
     turn_share: float = 0.04  # of the evaluations so far: when gains hide in the noise, turns grow until they show
     shortest_turn: int = 60  # so that the shortest race is a small part of it

@@ -6,12 +6,15 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from ccray._evaluation import kernel
 from ccray._evaluation.calls import DATA, ENTRY, LIMIT, SPENT
 from ccray._evaluation.interpreted import Failures, Halted, Source, differentiate
 from ccray._evaluation.journal import Journal
 from ccray._evaluation.kernel import FAILED, POLL
 from ccray._evaluation.layout import Layout
+from ccray._evaluation.seeding import Seeding
 from ccray._evaluation.watch import Watch
 from ccray._model.constraints import Rows
 from ccray._model.definition import Definition
@@ -49,6 +52,8 @@ class Callbacks:
         self.handle = memory.handle
         self.handle[[ENTRY, DATA]] = kernel.entry_point().address, self._pinned.address
         self._ready: Array | None = None  # the outputs of the next point, which came with its gradient
+        self.seeded, self._seeding = problem.seeded, Seeding(())
+        self._given_seeds: Array | None = None  # of points that a gate elsewhere has chosen
 
     @property
     def spent(self) -> int:
@@ -165,13 +170,22 @@ class Callbacks:
 
     def _fill(self, first: int, count: int) -> Iterator[int]:
         assert self._layout.source
+        points = self._with_seeds(self._memory.staging[:count])
         if self._watch.due():
             self._halt()
         if self._halted or first == count:
             return iter(())
         self._watch.in_user_code = True
         memory = self._memory
-        return self._layout.source.fill(memory.staging[first:count], memory.outputs[first:count], self._failures)
+        return self._layout.source.fill(points[first:], memory.outputs[first:count], self._failures)
+
+    def _with_seeds(self, points: Array) -> Array:
+        """Beyond the gate, a seeded model's point has its seed as a last entry."""
+        if not self.seeded:
+            return points
+        if self._given_seeds is None:
+            return np.column_stack([points, self._seeding.seeds(int(self._status.batches), points)])
+        return np.column_stack([points, self._given_seeds[self.spent :][: len(points)]])
 
 
 def _address(callback: Any) -> int:

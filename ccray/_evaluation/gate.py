@@ -15,6 +15,7 @@ from ccray._evaluation.journal import packed, unpacked
 from ccray._evaluation.kernel import BEST, LEADER
 from ccray._evaluation.proposals import checked_outputs, checked_points, checked_probes
 from ccray._evaluation.ranking import FLOOR, TOLERANCE, WORST, Key, merit_key, result_key
+from ccray._evaluation.seeding import Seeding
 from ccray._evaluation.turn import Context, Found, Outcome, Piece, StepScale, Turn
 from ccray._evaluation.watch import Watch
 from ccray._model.constraints import Rows
@@ -110,7 +111,10 @@ class Gate(Callbacks):
             if derivatives:
                 found = self._differentiate(points[0])
             else:
-                self._enter(checked_points(points, self._size), _NO_INTEGERS, _NO_REALS, len(points), outputs)
+                self._given_seeds = points[:, -1] if self.seeded else None
+                self._enter(
+                    checked_points(points[:, : self.dim], self._size), _NO_INTEGERS, _NO_REALS, len(points), outputs
+                )
         seconds = max(jit.working_clock() - began, 0.0)
         return Piece(outputs[: self.spent], self._halted, self._error, self._failures.first, seconds, found)
 
@@ -166,6 +170,7 @@ class Gate(Callbacks):
         self.accuracy, self.error = context.accuracy, context.accuracy.merit_error(self.outputs, context.lagrangian)
         self.moved, self.width, self._starts = turn.moved, turn.width, context.starts
         self.given = self._has_jac & context.trusts_jac
+        self._seeding, self._given_seeds = Seeding(turn.scenarios), None
         self.lagrangian = None if context.lagrangian is None else read_only(context.lagrangian)
         self.progress, self.budget = context.progress, context.budget
         if context.lagrangian is not None:
@@ -212,6 +217,19 @@ class Gate(Callbacks):
     def key(self, outputs: Array) -> Key:
         """Where a point ranks as a candidate for the context."""
         return merit_key(checked_outputs(outputs, 1 + self.rows.count), self._memory.limits, self._status.augmented)
+
+    def merits(self, outputs: Array) -> Array:
+        if outputs.shape[1] == 1:
+            return np.where(np.isnan(outputs[:, 0]), np.inf, outputs[:, 0])
+        return np.array([self.key(row)[1] for row in outputs])
+
+    @contextlib.contextmanager
+    def in_pairs(self, count: int) -> Iterator[None]:
+        self._seeding.pairs = count
+        try:
+            yield
+        finally:
+            self._seeding.pairs = 0
 
     def stretch(self, x: Array) -> Array:
         """How fast each of the user's variables changes with the search's."""
@@ -331,7 +349,8 @@ class Gate(Callbacks):
 
     def _call_derivatives(self, x: Array) -> Array:
         """As the journal keeps them."""
-        matrix, outputs = self._differentiate(self._decoded_whole(x))
+        self._status.batches += self.seeded  # for a fresh seed
+        matrix, outputs = self._differentiate(self._with_seeds(self._decoded_whole(x)[None])[0])
         if matrix is not None:
             matrix = scaled(matrix[:, self.indices], self.stretch(x))
             matrix = matrix if np.isfinite(matrix.sum()) else None

@@ -13,10 +13,6 @@ from ccray._model.gradients import Derivatives
 from ccray._model.inputs import as_number
 from ccray._numerics.types import Array
 
-# Rows per call under batch=True. A function's last bits may depend on the batch, so this never depends on
-# the workers. It equals an ECHT population, so that four actors form the same batches as one process.
-BATCH_ROWS = 50
-
 
 class Source(Protocol):
     """Computes staged points: in this process, in a child process, or on the workers."""
@@ -50,12 +46,14 @@ class Failures:
         self.skip = skip
         self.first: str | None = None
 
-    def handle(self, error: Exception, x: Array) -> None:
+    def handle(self, error: Exception, x: Array, seed: Any = None) -> None:
         if not (self.skip or isinstance(error, EvaluationTimeout)) or isinstance(error, InputError):
             if not hasattr(error, "ccray_x"):
                 error.__dict__["ccray_x"] = x.copy()
                 shown = np.array2string(x, separator=", ", threshold=20, floatmode="unique", max_line_width=10**6)
                 error.add_note(f"Raised at x = {shown} (whole in the exception's `ccray_x`).")
+                if seed is not None:
+                    error.add_note(f"The seed was {seed}.")
             raise error
         self.note("".join(traceback.format_exception(error)))
 
@@ -91,7 +89,7 @@ class Interpreted:
         return differentiate(self._whole or self._problem, point, self._rows.sizes, failures)
 
     def _fill_blocks(self, points: Array, outputs: Array, failures: Failures) -> Iterator[int]:
-        step = BATCH_ROWS if self._problem.batch else 1
+        step = self._problem.call_rows
         for start in range(0, len(points), step):
             self._fill_piece(points[start : start + step], outputs[start : start + step], failures)
             yield min(start + step, len(points))
@@ -104,7 +102,7 @@ class Interpreted:
                 blocks = self._problem.objective_blocks(points) if self._objective else []
                 blocks.extend(self._problem.constraint_blocks(points, self._constraints))
         except Exception as error:
-            failures.handle(error, points if self._problem.batch else points[0])
+            failures.handle(error, *self._problem.apart(points if self._problem.batch else points[0]))
             outputs[:] = np.nan
             for half in (slice(len(points) // 2), slice(len(points) // 2, None)) if len(points) > 1 else ():
                 self._fill_piece(points[half], outputs[half], failures)  # so that only the rows at fault fail

@@ -47,6 +47,7 @@ class Gate(Protocol):
     gradient_comes_with_value: bool  # as with jac=True
     pattern: Pattern | None  # which variables each of those rows reads, if that is known and of use
     fields: tuple[Field, ...]  # the real variables by shape, with any prior
+    seeded: bool  # the points of one batch share their random numbers, and the next batch gets fresh ones
     free: int  # the whole problem's variables that are not fixed
     handle: Array  # for compiled kernels; see `calls`
 
@@ -104,6 +105,12 @@ class Gate(Protocol):
 
     def key(self, outputs: Array) -> tuple[float, float]:
         """(violation, merit) for a row of `measure`. Under an augmented Lagrangian, the first is 0."""
+
+    def merits(self, outputs: Array) -> Array:
+        """Of the rows of `measure`."""
+
+    def in_pairs(self, count: int) -> AbstractContextManager[None]:
+        """Within it, each batch begins with so many pairs of points, and a seeded model gets a seed for each pair."""
 
     def best_key(self, outputs: Array) -> tuple[float, float]:
         """(violation, objective): where a row of `measure` ranks as the run's result."""

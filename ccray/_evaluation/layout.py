@@ -9,7 +9,7 @@ from scipy import sparse
 from ccray._evaluation import memo
 from ccray._evaluation.adapters import CompiledCall, Form, compile_call
 from ccray._evaluation.calls import HANDLE_SIZE
-from ccray._evaluation.interpreted import BATCH_ROWS, Interpreted, Source, as_a_whole
+from ccray._evaluation.interpreted import Interpreted, Source, as_a_whole
 from ccray._evaluation.kernel import STATUS, Memory
 from ccray._model.constraints import Rows
 from ccray._model.definition import Definition
@@ -103,7 +103,7 @@ class Layout:
             is_log=_integers(space.log),
             pins=space.pins([]) if space.log.any() else Pins(np.zeros((0, 0)), np.zeros((0, 0))),
             table=memo.new_table(remembered, width),
-            rows=np.zeros((max(staged, _MOST_STAGED) + BATCH_ROWS, 2), np.int64),
+            rows=np.zeros((max(staged, _MOST_STAGED) + problem.call_rows, 2), np.int64),
             touched=np.zeros(units, np.int64),
             reader_starts=_integers(readers.indptr),
             readers=_integers(readers.indices),
@@ -132,7 +132,7 @@ class Layout:
             return 0
         workers = self._parallelism if turn_width == 1 else min(turn_width, self._parallelism)
         fitting = (_CACHED_NUMBERS if self.local else _SHIPPED_NUMBERS) // (self._problem.dim + 1 + self._rows.count)
-        step = BATCH_ROWS if self._problem.batch else 1
+        step = self._problem.call_rows
         return max(max(min(fitting, _MOST_STAGED), _STAGED_EACH * (workers - 1)) // step, 1) * step
 
 

@@ -44,7 +44,7 @@ class Context(NamedTuple):
     pattern: Pattern | None = None
 
 
-@versioned("turn", 1)
+@versioned("turn", 2)
 class Turn(NamedTuple):
     job: Any  # a `Job`
     state: Any  # None before the first turn
@@ -59,6 +59,7 @@ class Turn(NamedTuple):
     width: int = 1  # see `Gate.width`
     depth: int = 0  # no step begins after this many batches; 0 for no such limit
     slot: int = -1  # its population's place in the schedule, by which a worker may keep the state
+    scenarios: tuple[int, ...] = (0,)  # seeds the seeds of a seeded model. No two tasks have the same
 
 
 class Task(NamedTuple):

@@ -138,6 +138,14 @@ class Differences:
             )
         return found
 
+    def pairs_interact(self, pairs: Array) -> Array:
+        """For each row of two variables, at three evaluations each."""
+        points = np.tile(self.a, (len(pairs), 3, 1))
+        for point, (first, second) in zip(points, pairs, strict=True):
+            point[0::2, first], point[1:, second] = self.b[first], self.b[second]
+        values = self._measure(points.reshape(-1, self.a.size)).reshape(len(pairs), 3, -1)
+        return self.clarity(_effect(self.at_a, values[:, 0]), _effect(values[:, 1], values[:, 2])) > 1
+
     def partners(self, members: Array, others: Array, guessed: int = 0) -> Search[Array]:
         """Those of `others` that interact with `members`. The first `guessed` are tested one by one.
 

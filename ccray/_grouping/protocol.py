@@ -32,19 +32,24 @@ class Grouping(Settings, ABC):
         """The structure of `gate.indices`, within `gate.left` evaluations."""
         return self.split(gate.indices, rng)
 
+    def learn_for_search(self, gate: Gate, rng: np.random.Generator) -> Structure:
+        """As `learn`, but it may stop short where `auto` would have no use for the rest."""
+        return self.learn(gate, rng)
+
 
 @dataclass(frozen=True)
 class Learning(OneOff):
     """A learned grouping as the job of a turn."""
 
     grouping: Grouping
+    for_search: bool = False
 
     @property
     def capabilities(self) -> Capabilities:
         return Capabilities(needs_box=self.grouping.needs_box)
 
     def start(self, gate: Gate, rng: np.random.Generator) -> Structure:
-        return self.grouping.learn(gate, rng)
+        return (self.grouping.learn_for_search if self.for_search else self.grouping.learn)(gate, rng)
 
 
 def rounding_bound(dim: int) -> float:

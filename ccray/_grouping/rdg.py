@@ -28,6 +28,7 @@ SCREENING_ONLY = 4  # evaluations a variable: on less, separable variables can b
 _MANY_SEPARABLE = 0.25  # of that sample: finding fewer would not repay the screening
 _FURTHER_LOOKS = 2  # the first finds links that were weak by chance, and the second confirms that those were all
 _MOST_SEEDS = 32
+_COUPLED_PAIRS = 15  # if a tenth of the variables were apart from the rest, one would be among these 19 times in 20
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,12 @@ class RDG(Grouping):
         return allowed if dim > 1 and allowed >= 2 * dim + 34 else 0
 
     def learn(self, gate: Gate, rng: np.random.Generator) -> Structure:
+        return self._learn(gate, rng, samples_pairs=False)
+
+    def learn_for_search(self, gate: Gate, rng: np.random.Generator) -> Structure:
+        return self._learn(gate, rng, samples_pairs=True)
+
+    def _learn(self, gate: Gate, rng: np.random.Generator, *, samples_pairs: bool) -> Structure:
         if (links := links_of(gate, rng)) is not None:
             return from_links([gate.indices[link] for link in links], gate.indices, gate.dim)._replace(verified=True)
         everything = np.arange(gate.x.size)
@@ -56,6 +63,8 @@ class RDG(Grouping):
             inexact = differences.inexact
             if not differences.usable or (inexact and _is_hopeless(differences, rng)):
                 return self.split(gate.indices, rng)
+            if samples_pairs and _is_all_coupled(differences, rng):
+                return from_links([gate.indices], gate.indices, gate.dim)._replace(verified=True)
             if gate.left < SCREENING_ONLY * everything.size and not _has_separable(differences, rng):
                 return self.split(gate.indices, rng)
             clarity, signal = differences.screen(everything)
@@ -92,6 +101,15 @@ def _screen_sample(differences: Differences, rng: np.random.Generator) -> Screen
 def _is_hopeless(differences: Differences, rng: np.random.Generator) -> bool:
     """Whether the error hides even the own effects of a sample of the variables."""
     return bool(_screen_sample(differences, rng).signal.max() < _VISIBLE)
+
+
+def _is_all_coupled(differences: Differences, rng: np.random.Generator) -> bool:
+    """Whether every pair of a random sample interacts. A few go first, since most models fail at once."""
+    if differences.a.size < 2 * _COUPLED_PAIRS:
+        return False
+    pairs = rng.choice(differences.a.size, (_COUPLED_PAIRS, 2), replace=False)
+    stages = [pairs] if differences.width > 1 else np.split(pairs, [1, 4])
+    return all(differences.pairs_interact(some).all() for some in stages)
 
 
 def _has_separable(differences: Differences, rng: np.random.Generator) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -19,6 +20,9 @@ from ccray._model.space import Space
 from ccray._model.terms import Terms, tree_sum
 from ccray._model.variables import Variables
 from ccray._numerics.types import Array
+
+# Rows per call under batch=True. A function's last bits may depend on the batch, so this never depends on the workers.
+_BATCH_ROWS = 50
 
 
 class Origin(NamedTuple):
@@ -51,6 +55,8 @@ class Definition:
     jac: Callable[..., Any] | bool = False  # True: the objective returns its gradient too
     sparsity: Any = None  # which variables each residual or term reads, if the user knows it
     priors: tuple[Field, ...] = ()  # of a fit. Their whitened deviations follow the model's own residuals
+    seeded: bool = False  # `fun` takes a seed, which each point then has as a last entry
+    batch_size: int | None = None  # the most rows in a call, if the search is to save calls
 
     def __post_init__(self) -> None:
         compiled = any(hasattr(function, "py_func") for function, _ in self.functions())
@@ -67,6 +73,22 @@ class Definition:
     @functools.cached_property
     def space(self) -> Space:
         return Space(self.variables)
+
+    @property
+    def call_rows(self) -> int:
+        """The most points in one call of user code."""
+        return self.batch_size or (_BATCH_ROWS if self.batch else 1)
+
+    def apart(self, points: Array) -> tuple[Array, Any]:
+        """The variables of a point or of rows, and the seed of each; None for a model that takes none."""
+        if not self.seeded:
+            return points, None
+        return points[..., :-1], int(points[-1]) if points.ndim == 1 else points[:, -1].astype(np.int64)
+
+    @functools.cached_property
+    def _seed_takers(self) -> list[Callable[..., Any]]:
+        others = [self.jac, *(function for c in self.constraints for function in (c.function, c.jac))]
+        return [self.fun, *(other for other in others if callable(other) and takes_seed(other, by_name=True))]
 
     @property
     def joint_count(self) -> int:
@@ -106,7 +128,7 @@ class Definition:
     @property
     def in_one_piece(self) -> bool:
         """Whether a point must be computed by `blocks`, rather than part by part."""
-        return bool(self.jac is True or self.residuals or self.reports_terms or self.guards)
+        return bool(self.jac is True or self.residuals or self.reports_terms or self.guards or self.seeded)
 
     def functions(self) -> list[tuple[Callable[..., Any], tuple[Any, ...]]]:
         """All user code, with its arguments."""
@@ -230,14 +252,17 @@ class Definition:
     def constraint_blocks(self, points: Array, constraints: Sequence[Constraint]) -> Iterator[Array]:
         for constraint in constraints:
             if constraint.function is None:
-                yield (constraint.matrix @ points.T).T
+                yield (constraint.matrix @ points[:, : self.dim].T).T
             else:
                 value = self._call(constraint.function, constraint.args, points)
                 yield self._rows(constraint.name, value, len(points), truth_values=constraint.takes_truth_values)
 
     def _call(self, function: Callable[..., Any], args: tuple[Any, ...], points: Array) -> Any:
-        x = (points if self.batch else points[0]).copy()
-        return function(self.variables.params(x) if self.variables.by_name else x, *args)
+        x, seed = self.apart(points if self.batch else points[0])
+        given = self.variables.params(x.copy()) if self.variables.by_name else x.copy()
+        if self.seeded and any(function is taker for taker in self._seed_takers):
+            return function(given, *args, seed=seed)
+        return function(given, *args)
 
     def _rows(self, source: str, value: Any, count: int, *, truth_values: bool = False) -> Array:
         if not truth_values and holds_truth_values(value) and np.size(np.array(value, object)):
@@ -249,3 +274,13 @@ class Definition:
                 "one row per point: shape (points,) or (points, constraints)."
             )
         return array.reshape(count, array.size // count).copy()
+
+
+def takes_seed(function: Callable[..., Any], *, by_name: bool = False) -> bool:
+    """With `by_name`, only a parameter of that name counts, and not `**keywords`."""
+    try:
+        parameters = inspect.signature(getattr(function, "py_func", function)).parameters.values()
+    except (TypeError, ValueError):  # a built-in with no signature may take anything
+        return not by_name
+    named = any(p.name == "seed" and p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) for p in parameters)
+    return named or (not by_name and any(p.kind == p.VAR_KEYWORD for p in parameters))

@@ -50,3 +50,9 @@ def number_in(name: str, value: Any, low: float, high: float, *, above: bool = F
         interval = f"{'(' if above else '['}{low:g}, {high:g}]"
         raise InputError(f"{name} must be a number in {interval}, but got {brief(value)}.")
     return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if getattr(value, "shape", ()) or value not in (True, False):
+        raise InputError(f"{name} must be True or False, but got {brief(value)}.")
+    return bool(value)

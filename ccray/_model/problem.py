@@ -18,8 +18,8 @@ from ccray._model.constraints import (
     residual_rows,
     term_rows,
 )
-from ccray._model.definition import Definition
-from ccray._model.errors import InputError, brief
+from ccray._model.definition import Definition, takes_seed
+from ccray._model.errors import InputError, brief, flag, whole_number
 from ccray._model.gradients import parse_jac, parse_sparsity
 from ccray._model.inputs import Bounds, IndexLists, parse_index_lists
 from ccray._model.term_patterns import parse_term_pattern
@@ -27,6 +27,7 @@ from ccray._model.terms import Terms
 from ccray._model.variables import parse_variables
 
 TermsArgument: TypeAlias = bool | IndexLists | ArrayLike | sparray | spmatrix | None
+_MOST_BATCH_SIZE = 100_000
 
 
 class Problem:
@@ -52,6 +53,7 @@ class Problem:
         log_scale: ArrayLike | None = None,
         jac: Callable[..., Any] | bool | None = None,
         terms: TermsArgument = None,
+        seeded: bool = False,
     ) -> None:
         if not callable(fun):
             raise InputError(f"The objective must be a function or a ccray.Problem, but got {brief(fun)}.")
@@ -68,7 +70,7 @@ class Problem:
             groups=None if groups is None else _parse_groups(groups, variables.dim),
             jac=parse_jac(jac),
         )
-        self._definition = with_terms(self._definition, terms)
+        self._definition = with_seeds(with_terms(self._definition, terms), seeded)
 
     @classmethod
     def from_terms(
@@ -114,6 +116,7 @@ class Problem:
         integrality: ArrayLike | None = None,
         log_scale: ArrayLike | None = None,
         terms: TermsArgument = None,
+        seeded: bool = False,
     ) -> "Problem":
         """For a model whose one call returns `(f, g, h)`, with `g <= 0` and `h == 0` wanted.
 
@@ -121,7 +124,7 @@ class Problem:
         """
         problem = cls(model, bounds, args=args, batch=batch, name=name, integrality=integrality, log_scale=log_scale)
         problem._redefine(joint=True, constraints=joint_constraints(1, 1))
-        return problem_from(with_terms(problem._definition, terms))
+        return problem_from(with_seeds(with_terms(problem._definition, terms), seeded))
 
     @classmethod
     def from_residuals(
@@ -177,12 +180,17 @@ class Problem:
     def optimum(self, optimum: float | None) -> None:
         self._redefine(optimum=optimum)
 
-    def __call__(self, x: ArrayLike | Mapping[str, Any]) -> float:
-        point = self._definition.variables.point("x", x)
-        return float(self._definition.objective_blocks(point[None])[0][0, 0])
+    def __call__(self, x: ArrayLike | Mapping[str, Any], seed: int = 0) -> float:
+        return float(self._definition.objective_blocks(self._row(x, seed))[0][0, 0])
 
-    def constraints(self, x: ArrayLike | Mapping[str, Any]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        definition, point = self._definition, self._definition.variables.point("x", x)[None]
+    def _row(self, x: ArrayLike | Mapping[str, Any], seed: int) -> NDArray[np.float64]:
+        point = self._definition.variables.point("x", x)
+        return (np.append(point, seed) if self._definition.seeded else point)[None]
+
+    def constraints(
+        self, x: ArrayLike | Mapping[str, Any], seed: int = 0
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        definition, point = self._definition, self._row(x, seed)
         blocks = definition.objective_blocks(point)[1:] if definition.joint_count else []
         blocks += definition.constraint_blocks(point, definition.constraints[len(blocks) :])
         rows = Rows(definition.constraints, [block.size for block in blocks], 0.0)
@@ -224,6 +232,27 @@ def with_terms(definition: Definition, terms: TermsArgument) -> Definition:
     given = definition.sparsity if isinstance(terms, bool | np.bool_) else parse_term_pattern(terms, definition.dim)
     rows = term_rows(), *definition.constraints[definition.reports_terms :]
     return dataclasses.replace(definition, constraints=rows, sparsity=given)
+
+
+def with_seeds(definition: Definition, seeded: Any) -> Definition:
+    if not flag("seeded", seeded):
+        return definition
+    if definition.terms or not takes_seed(definition.fun):
+        raise InputError(
+            f"seeded=True calls the model with seed=<int>, but {definition.name} takes no seed. Add a parameter of "
+            "that name, and draw all the model's random numbers from it, as with np.random.default_rng(seed)."
+        )
+    return dataclasses.replace(definition, seeded=True)
+
+
+def with_batch_size(definition: Definition, batch_size: Any) -> Definition:
+    if batch_size is None:
+        return definition
+    if not definition.batch:
+        raise InputError("batch_size is the most rows in a call, so it needs batch=True and a model that takes rows.")
+    if (rows := whole_number("batch_size", batch_size)) > _MOST_BATCH_SIZE:
+        raise InputError(f"batch_size is {rows:,}, and ccray plans for at most {_MOST_BATCH_SIZE:,}. Pass that.")
+    return dataclasses.replace(definition, batch_size=rows)
 
 
 def with_jac(definition: Definition, jac: Any) -> Definition:

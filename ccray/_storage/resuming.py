@@ -17,9 +17,9 @@ from ccray._storage.checkpoint import Checkpoint
 from ccray._storage.folder import CHECKPOINT, RunFolder
 from ccray._storage.settings import RunSettings, with_defaults
 
-_FIXED = ("dim", "method", "grouping", "subsolver", "eq_tol", "ineq_tol", "seed")
+_FIXED = ("dim", "method", "grouping", "subsolver", "eq_tol", "ineq_tol", "seed", "seeded")
 _INHERITED = ("seed", "max_evals", "target", "origin", "parallelism")
-_LIMITS = ("max_evals", "target", "noise", "parallelism")  # they may change, and the plan with them
+_LIMITS = ("max_evals", "target", "noise", "parallelism", "batch_size")  # they may change, and the plan with them
 _SAME_VALUE = 1e-9  # relative: mended code may add in another order
 _SAME_WITHIN = 8  # errors: the stored value may be the luckiest of millions, and the error is only an estimate
 _NOISY_SAMPLES = 6  # to judge an error that the stored run did not know of
@@ -101,7 +101,7 @@ def verify_best_point(backend: Backend, state: RunState, name: str) -> None:
         return
     wanted, samples = record.outputs, list[Array]()
     while len(samples) < _NOISY_SAMPLES:
-        samples.append(_outputs_at(backend, state))
+        samples.append(_outputs_at(backend, state, len(samples)))
         if samples[-1].shape != wanted.shape:
             break
         allowed = _SAME_VALUE * abs(np.nan_to_num(wanted)) + _SAME_WITHIN * accuracy.errors(wanted)
@@ -118,8 +118,9 @@ def verify_best_point(backend: Backend, state: RunState, name: str) -> None:
     )
 
 
-def _outputs_at(backend: Backend, state: RunState) -> Array:
-    outcome = run_alone(backend, Task(0, *sizing(state.record.x, state.starts or []), []))
+def _outputs_at(backend: Backend, state: RunState, attempt: int) -> Array:
+    turn, context = sizing(state.record.x, state.starts or [])
+    outcome = run_alone(backend, Task(0, turn._replace(scenarios=(attempt,)), context, []))
     if outcome and outcome.error:
         raise outcome.error
     if outcome is None or outcome.halted:

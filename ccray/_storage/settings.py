@@ -38,6 +38,8 @@ class RunSettings:
     told: list[int] | None = None  # for ask and tell: the numbers of inequalities and equalities
     terms: bool = False  # whether the model returns them
     ineq_tol: float = 0.0
+    seeded: bool = False
+    batch_size: int | None = None
 
     def as_json(self) -> Json:
         return dict(vars(self))

@@ -33,6 +33,7 @@ from ccray._tools.flags import (
     Progress,
     Resources,
     Seed,
+    Seeded,
     Target,
     TermPattern,
     Terms,
@@ -95,6 +96,8 @@ def run(
     jac_sparsity: Annotated[str | None, option("Which residuals read which variables.", metavar="FILE")] = None,
     terms: Terms = False,
     term_pattern: TermPattern = None,
+    seeded: Seeded = False,
+    batch_size: Annotated[int | None, option("For a Problem with batch=True: the most rows in a call.")] = None,
     parallelism: Parallelism = None,
     resources_per_worker: Resources = None,
     workdir: Workdir = None,
@@ -134,6 +137,8 @@ def run(
         resources_per_worker=inputs.resources(resources_per_worker),
         workdir=workdir,
         terms=inputs.terms(terms, term_pattern),
+        seeded=seeded,
+        batch_size=batch_size,
         progress=progress,
     )
     printing.finish(result, output, as_json)
@@ -206,6 +211,7 @@ def ask(
     noise: Noise = None,
     terms: Terms = False,
     term_pattern: TermPattern = None,
+    seeded: Seeded = False,
     as_json: AsJson = False,
 ) -> None:
     """Print points for you to evaluate, as CSV. With --bounds, it starts the run."""
@@ -218,7 +224,7 @@ def ask(
         raise InputError("--x0 goes with --bounds.")
     given: dict[str, Any] = {"n_ineq": n_ineq, "n_eq": n_eq, "method": method, "max_evals": max_evals, "target": target}
     given |= {"seed": seed, "parallelism": parallelism, "eq_tol": eq_tol, "noise": noise and inputs.noise(noise)}
-    given["ineq_tol"] = ineq_tol
+    given |= {"ineq_tol": ineq_tol, "seeded": seeded or None}
     if term_pattern or "terms" not in stored:
         given["terms"] = inputs.terms(terms, term_pattern)
     stored.update({name: value for name, value in given.items() if value is not None})

@@ -200,6 +200,8 @@ def stored_arguments(folder: Path, problem: str | None, data: Path | None, bound
         "ineq_tol": settings.ineq_tol,
         "noise": settings.noise,
         "workdir": settings.workdir,
+        "seeded": settings.seeded,
+        "batch_size": settings.batch_size,
         "terms": settings.terms and stored.terms_argument(),
         "on_error": settings.on_error,
         "eval_timeout": settings.eval_timeout and float(settings.eval_timeout),

@@ -46,6 +46,7 @@ def stored_arguments(folder: Path) -> Json:
         "eq_tol": settings.eq_tol,
         "ineq_tol": settings.ineq_tol,
         "noise": settings.noise,
+        "seeded": settings.seeded,
     }
     arguments |= {name: inputs.rebuild(getattr(settings, name)) for name in ("grouping", "subsolver")}
     arguments |= {"n_ineq": settings.told[0], "n_eq": settings.told[1], "constraints": _linear(stored)}
@@ -85,15 +86,20 @@ def ask(folder: Path, arguments: Json, count: int, *, new: bool, as_json: bool) 
             optimizer.ask(len(known_trials(optimizer)))
         trials, done = optimizer.ask(count), optimizer.done
     if as_json:
-        listed = [{"id": trial.id, "x": params.as_json(trial.x)} for trial in trials]
+        listed = [{"id": trial.id, "x": params.as_json(trial.x)} | _seed_of(trial) for trial in trials]
         print_json({"done": done, "trials": listed})
         return
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(["id", *map(as_text, _headings(folder, optimizer.result.x.size))])
-    writer.writerows([trial.id, *_cells(trial)] for trial in trials)
+    seeds = ["seed"] if arguments.get("seeded") else []
+    writer.writerow(["id", *map(as_text, _headings(folder, optimizer.result.x.size)), *seeds])
+    writer.writerows([trial.id, *_cells(trial), *_seed_of(trial).values()] for trial in trials)
     if count and not trials:
         reason = f"the run has ended; see `ccray show {folder}`" if done else "tell the trials that are out first"
         print(f"ccray: {reason}.", file=sys.stderr)
+
+
+def _seed_of(trial: Trial) -> Json:
+    return {} if trial.seed is None else {"seed": trial.seed}
 
 
 def _cells(trial: Trial) -> list[Any]:

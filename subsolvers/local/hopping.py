@@ -1,4 +1,4 @@
-"""Iterated local search: move some variables elsewhere, relax all, and keep the result if it is better.
+"""Iterated local search: move some or all variables elsewhere, relax all, and keep the result if it is better.
 
 A relaxation costs many gradients, so a move is the best of many, and a relaxation is given up once it cannot catch up.
 """
@@ -13,6 +13,7 @@ from ccray._model.state import versioned
 from ccray._numerics.stream import new_stream
 from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Cost, Subsolver, Traits
+from ccray.subsolvers._state import random_points
 from ccray.subsolvers.local.curvature import LimitedMemory
 from ccray.subsolvers.local.descent import Descent
 from ccray.subsolvers.local.gauss_newton import GaussNewton
@@ -23,7 +24,7 @@ from ccray.subsolvers.local.relocation import EVALS_PER_VARIABLE, relocate
 from ccray.subsolvers.local.sqp import SQP
 
 _CAPABILITIES = Capabilities(integers=False, needs_repeats=True, needs_finite_start=True, uses_jac=True, restarts=True)
-_LEAST_EVALS = 500  # a variable, which leave room for a few relaxations
+_LEAST_EVALS = 150  # a variable, which leave room for a few relaxations
 _MEMORY = 12  # pairs: a relaxation is short, and the curvature changes along it
 _MOST_RELOCATIONS = 3  # in one hop
 _SHAKES = (0.02, 0.15)  # in step scales: the range of a move of all variables
@@ -34,11 +35,11 @@ _FIRST_SHARE = 0.02  # of the budget, after which its hope of a win has halved
 _STREAK = 3  # it is still winning until it has spent this many times what it had at its last win
 _TEMPERATURE = 0.2  # of that gap: Metropolis' rule lets it leave a funnel
 _SAME_VALLEY = 1e-7  # relative: a smaller gain is only polish
-_RELOCATE, _SHAKE = range(2)
-_PRIOR = np.array([3.0, 1.0])  # their shares of the evaluations, until one wins more
+_RELOCATE, _SHAKE, _RESTART = range(3)
+_PRIOR = np.array([3.0, 1.0, 1.0])  # their shares of the evaluations, until one wins more
 
 
-@versioned("hopping", 1)
+@versioned("hopping", 2, restart_before=2)
 @dataclass
 class HoppingState:
     x: Array  # the incumbent
@@ -49,8 +50,8 @@ class HoppingState:
     values: list[float] = field(default_factory=list)  # after each of its steps
     slack: float = 0.0  # by how much it may end above the incumbent, and still replace it
     kind: int = _RELOCATE
-    wins: Array = field(default_factory=lambda: np.ones(2))  # per kind of move, from 1
-    costs: Array = field(default_factory=lambda: np.zeros(2))  # per kind, in evaluations
+    wins: Array = field(default_factory=lambda: np.ones(_PRIOR.size))  # per kind of move, from 1
+    costs: Array = field(default_factory=lambda: np.zeros(_PRIOR.size))  # per kind, in evaluations
     gap: float = 0.0  # by which relaxations usually end above the incumbent
     spent: int = 0
     gains: list[tuple[int, float]] = field(default_factory=list)  # of each win, after so many evaluations
@@ -104,6 +105,9 @@ class Hopping(Subsolver):
             x, outputs = state.x, state.outputs
             for _ in range(min(rng.geometric(0.7), _MOST_RELOCATIONS)):
                 x, outputs = relocate(gate, rng, x, outputs)
+        elif state.kind == _RESTART:
+            [x] = random_points(gate, rng, 1)
+            [outputs] = gate.measure(x)
         else:
             size = np.exp(rng.uniform(*np.log(_SHAKES)))
             x = np.clip(state.x + size * gate.scale * rng.standard_normal(state.x.size), gate.lower, gate.upper)

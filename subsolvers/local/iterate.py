@@ -61,9 +61,7 @@ def measured(gate: Gate, points: Array) -> tuple[Array, Array]:
         outputs = sampling.agreed(lambda chosen: gate.measure(points[chosen]), len(points))
     else:
         outputs = gate.measure(points)
-    if outputs.shape[1] == 1:
-        return outputs, np.fmin(outputs[:, 0], np.inf)
-    return outputs, np.array([gate.key(row)[1] for row in outputs])
+    return outputs, gate.merits(outputs)
 
 
 def tried(state: QuasiNewtonState, gate: Gate, direction: Array, length: float) -> Trial:

@@ -20,7 +20,6 @@ from ccray._backends.actors.session import ray_session
 from ccray._backends.protocol import Done
 from ccray._backends.spread import Spreader
 from ccray._backends.staffing import Staffing
-from ccray._evaluation.interpreted import BATCH_ROWS
 from ccray._evaluation.sandbox import ModelCrash
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Context, Task
@@ -36,7 +35,7 @@ class RayBackend:
         with contextlib.ExitStack() as stack:
             self._pool = Pool(setup, payload, staffing, stack.enter_context(ray_session(staffing.address)), watch)
             self._stack = stack.pop_all()
-        self._dispatcher = Dispatcher(self._pool, watch, BATCH_ROWS if setup.problem.batch else 1, cost)
+        self._dispatcher = Dispatcher(self._pool, watch, setup.problem.call_rows, cost)
         self._spreader = Spreader(setup, 1, watch)
         self._stack.callback(self._pool.close)
         self._stack.callback(self._spreader.close)

@@ -155,12 +155,7 @@ class Dispatcher:
 
     def _deliver_piece(self, batch: Batch, start: int, piece: Piece) -> None:
         self.note(piece)
-        batch.error, batch.derivatives = batch.error or piece.error, piece.derivatives
-        if piece.first_failure:
-            batch.failures[start] = piece.first_failure
-        if piece.spent:
-            batch.outputs[start : start + piece.spent], batch.known[start : start + piece.spent] = piece.outputs, True
-            batch.missing -= piece.spent
+        batch.deliver(start, piece)
         if not self.halted and (not batch.missing or piece.derivatives or time.monotonic() - self._woken > _NEWS):
             self._woken = time.monotonic()
             batch.wake()

@@ -66,7 +66,11 @@ class StructureLearner:
         elif method.adaptive:
             allowed = max(allowed, min(SCREENING_ONLY * variables.size, int(_TUNING.screening_share * budget)))
         evals = method.grouping.cost(variables.size, min(remaining, allowed))
-        return Look(Learning(method.grouping), evals, variables) if evals else None
+        return (
+            Look(Learning(method.grouping, method.adaptive and method.searches and not learned), evals, variables)
+            if evals
+            else None
+        )
 
     @staticmethod
     def updated(learned: Learned | None, look: Look, outcome: Outcome) -> Learned:

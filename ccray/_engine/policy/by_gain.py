@@ -95,6 +95,7 @@ class ByGain(Schedule):
             family=np.array([families[p.indices.tobytes()] for p in populations]),
             start=np.array([self._offer(p).start for p in populations]),
             restarts=np.array([solver.capabilities.restarts and not self._method.subsolver for solver in solvers]),
+            by_feasibility=np.array([solver.capabilities.by_feasibility for solver in solvers]),
             least=np.array([cost.least for cost in self._costs]) * (share if self.state.traits.terms else 1.0),
             share=share,
         )
@@ -103,12 +104,11 @@ class ByGain(Schedule):
         return self._solvers[slot]
 
     def opens(self, context: Context, remaining: int) -> Start | None:
-        if self.state.structure is None or not context.accuracy.repeats:
+        if self.state.structure is None or not (context.accuracy.repeats or self.state.traits.hidden_effects):
             return None
         whole = self._ledger.pressing(self._roster) & (self._roster.share == 1) & self._able(context, remaining)
         if self.state.traits.constrained:  # without multipliers, only a solver that ranks by feasibility can work
-            by_feasibility = [solver.capabilities.by_feasibility for solver in self._solvers]
-            whole &= by_feasibility & (self._roster.start != Start.AFTER_EACH_CHANGE)
+            whole &= self._roster.by_feasibility & (self._roster.start != Start.AFTER_EACH_CHANGE)
         return Start(self._roster.start[whole].min()) if whole.any() else None
 
     def _note_change(self, which: Array, restarted: Array) -> None:
@@ -137,12 +137,14 @@ class ByGain(Schedule):
     def most_flights(self, context: Context) -> int:
         """A random error needs an assessment after each round, and constraints without multipliers give no merit."""
         alone = not context.accuracy.repeats or (self.state.traits.constrained and context.lagrangian is None)
-        return 1 if alone or self.sharing or self._method.width == 1 else _WIDTH.flights
+        out = sum(turn.indices.size for flight in self.state.flights for turn in flight.turns)
+        filled = self._method.width == 1 or out >= _WIDTH.filled * self._method.width
+        return 1 if alone or self.sharing or filled else _WIDTH.flights
 
     def choose(self, able: Array, context: Context) -> Iterable[int]:
         """With workers to spare, populations of lower priority take their turns too."""
         ledger, flights, room = self._ledger, self.state.flights, self._method.width - 1
-        shares, priorities = ledger.priorities(self._roster, able)
+        shares, priorities = ledger.priorities(self._roster, able, solved=self.solved)
         queue = int(shares.argmax())
         # With two flights, one always serves the main queue. Another must first have saved up for its turn.
         if not (room > 0 and all(flight.background for flight in flights)):
@@ -251,7 +253,7 @@ class ByGain(Schedule):
         gained, x = gain(outcome) * kept * self._offer(self.populations[turn.slot]).prior, context.x[turn.indices]
         if gained and (abs(outcome.leader.part - x) <= LAST_BITS * ROUNDING * abs(x)).all():
             gained = 0.0
-        if self._solvers[turn.slot].capabilities.by_feasibility and context.best:
+        if self._roster.by_feasibility[turn.slot] and context.best:
             gained = _gain_in_result(context.best.key, outcome.best.key)
         if turn.width > 1 and gained > error:  # each batch also costs the wait for its slowest point
             gained = max(gained * outcome.spent / (outcome.spent + turn.width * outcome.batches), 2 * error)

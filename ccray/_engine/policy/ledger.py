@@ -31,6 +31,7 @@ SHARED_TREND = 0.8  # under 1, so that a neglected population is tried again as 
 LARGEST_RISE = 1e6  # of a rate, as far as it is passed on to the populations on the same variables
 UNTRIED = 0.3  # of the latest rate on its variables: a solver's assumed rate, until it has been tried somewhere
 RESTART_FLOOR = 0.4  # of the best forecast on the same variables, since no one can foresee which restart will win
+LEAST_SUCCESS = 0.05  # of the most successful: a solver whose runs grow may yet win
 ERROR_FALL = 1e3  # once the merit's error has fallen so far, a turn may gain what could not show before
 AFTER_CHANGE_SHARE = 0.15  # of the evaluations: the most that a population gets by going first after each change
 _LEAST = np.finfo(float).tiny
@@ -49,11 +50,12 @@ class Roster(NamedTuple):
     family: Array  # one number for all populations on the same variables
     start: Array
     restarts: Array
+    by_feasibility: Array
     least: Array  # evaluations, under which it cannot pay
     share: Array  # of all the variables
 
 
-@versioned("gain-ledger", 1)
+@versioned("gain-ledger", 2, restart_before=2)
 @dataclass
 class Ledger:
     """Up to `credit`, each array has an entry per population."""
@@ -71,6 +73,7 @@ class Ledger:
     in_step: Array
     spent: Array
     won_at: Array  # what it had spent when it last gained
+    wins: Array  # its turns that have gained, other than in the middle of a step
     last: Array  # the round of its last turn
     credit: Array = field(default_factory=lambda: np.zeros(len(Queue)))
     round: int = 0
@@ -78,10 +81,10 @@ class Ledger:
     @classmethod
     def blank(cls, count: int) -> "Ledger":
         rate, edge = np.full((2, count), np.nan)
-        level, nearby, hidden, error, gain, spent, won_at, last = np.zeros((8, count))
+        level, nearby, hidden, error, gain, spent, won_at, wins, last = np.zeros((9, count))
         changed, grounded, in_step = np.zeros((3, count), bool)
         measured = rate, level, edge, nearby, hidden, error, changed
-        return cls(*measured, gain, np.ones(count), grounded, in_step, spent, won_at, last)
+        return cls(*measured, gain, np.ones(count), grounded, in_step, spent, won_at, wins, last)
 
     def carry_over(self, old: "Ledger", ours: list[int], theirs: list[int]) -> None:
         """Takes what `old` has measured of its populations `theirs`, which are `ours` here."""
@@ -105,22 +108,33 @@ class Ledger:
         return np.maximum(rates, _LEAST * (self.changed & ~roster.restarts))
 
     def forecast_rates(self, roster: Roster) -> Array:
-        """One that has won in the later part of its life is level with the best forecast on its variables."""
-        best = np.zeros(self.gain.size)
+        """One that has won in the later part of its life is level with the best forecast on its variables. Those that
+        look for other valleys of the same variables are then weighed by how often each has found one."""
+        best, most_wins = np.zeros((2, self.gain.size))
+        np.maximum.at(most_wins, roster.family, self.wins * roster.restarts)
+        success = np.maximum((self.wins + 1) / (most_wins[roster.family] + 1), LEAST_SUCCESS)
         np.maximum.at(best, roster.family, np.where(roster.restarts & (self.gain < np.inf), self.gain, 0.0))
         floor = np.where(3 * self.won_at > self.spent, 1.0, RESTART_FLOOR) * best[roster.family]
-        gains = np.where(roster.restarts, np.maximum(self.gain, floor), np.where(self.grounded, 0.0, self.gain))
+        gains = np.where(
+            roster.restarts, np.maximum(self.gain, floor) * success, np.where(self.grounded, 0.0, self.gain)
+        )
         return np.where(roster.restarts & np.isnan(self.rate), np.inf, gains / self.evals)
 
-    def priorities(self, roster: Roster, able: Array) -> tuple[Array, Array]:
-        """Each queue's share of the budget, and a row for each with the priority of every population."""
+    def priorities(self, roster: Roster, able: Array, *, solved: bool = False) -> tuple[Array, Array]:
+        """Each queue's share of the budget, and a row for each with the priority of every population.
+
+        Where the best point is `solved`, meeting the first-order conditions, only another valley can be better, and
+        solvers that keep to the constraints reach its bottom far sooner than an augmented Lagrangian does.
+        """
         if (pressing := self.pressing(roster) & able).any():
             first = np.where(pressing, np.inf, np.where(able, self.expected_rates(roster), 0.0))
             return np.array([1.0, 0.0, 0.0]), first[None]
         rates, forecasts = (np.where(able, found(roster), 0.0) for found in (self.expected_rates, self.forecast_rates))
-        leads = not rates.any() or (self.gain / self.evals > rates.max())[self.grounded & able].any()
+        leads = solved or not rates.any() or (self.gain / self.evals > rates.max())[self.grounded & able].any()
         if not forecasts.any():
             forecasts = (roster.restarts & able) / (self.spent + 1)
+        if solved:
+            forecasts = forecasts * np.where(roster.by_feasibility, 1.0, LEAST_SUCCESS)
         waits = np.where(able & ~roster.restarts, (self.round + 1 - self.last) * np.sqrt(roster.share), 0.0)
         shares = np.array([0.0, TRIAL_SHARE * waits.any(), FORECAST_SHARES[int(leads)] * forecasts.any()])
         shares[Queue.RATE] = (1 - shares.sum()) * rates.any()
@@ -142,6 +156,7 @@ class Ledger:
         self.spent[k] += evals
         if 0 < measured < np.inf:
             self.level[family], self.won_at[k] = self.rate[family & np.isfinite(self.rate)].max(), self.spent[k]
+            self.wins[k] += not self.in_step[k]
 
     def note_forecast(self, k: int, forecast: Forecast, error: float) -> None:
         self.gain[k] = forecast.gain if forecast.gain >= error else 0.0

@@ -21,6 +21,7 @@ from ccray.subsolvers.discrete.catalogue import Catalogue
 from ccray.subsolvers.discrete.exchanges import Exchanges
 from ccray.subsolvers.discrete.integer_search import IntegerSearch
 from ccray.subsolvers.discrete.mixed_search import MixedSearch
+from ccray.subsolvers.evolution.antithetic import Antithetic
 from ccray.subsolvers.evolution.cmaes import CMAES
 from ccray.subsolvers.evolution.global_echt import GlobalECHT
 from ccray.subsolvers.evolution.restarts import Funnel, Restarts
@@ -96,12 +97,23 @@ def _is_shared(part: Part) -> bool:
     return part.traits.terms and not part.is_coupled
 
 
+def _shows_effects(part: Part) -> bool:
+    """Whether probes of single variables can be seen through the noise, if need be in their own terms."""
+    return not part.traits.hidden_effects or (part.traits.terms and not part.is_everything)
+
+
+def _has_dear_gradient(part: Part) -> bool:
+    """One that fits in a batch costs no more than any other step."""
+    return part.size > part.traits.width
+
+
 def _is_plain_fit(part: Part) -> bool:
     return part.traits.residuals and not part.traits.constrained
 
 
 def _is_field(part: Part) -> bool:
-    return part.traits.fields and not (part.traits.gradients or part.traits.declared_terms)
+    traits = part.traits
+    return traits.fields and _has_dear_gradient(part) and not (traits.gradients or traits.declared_terms)
 
 
 def _in_modes(part: Part) -> InModes:
@@ -136,6 +148,11 @@ _GROUPS = Scope.GROUP | Scope.PIECE
 
 # fmt: off
 OFFERS = {
+    # Random simulators.
+    "antithetic": Offer(_always(Antithetic(persists=True)), Scope.WHOLE, Start.AT_ONCE,
+                        lambda p: p.traits.hidden_effects and not p.traits.gradients),
+    "averaging": Offer(_always(Antithetic()), Scope.WHOLE, Start.LATER,
+                       lambda p: p.traits.random and not p.traits.hidden_effects),
     # Fields and schedules, where a Jacobian would take a probe of every variable.
     "modal-fit": Offer(_always(ModalFit()), Scope.WHOLE, Start.AT_ONCE, lambda p: _is_field(p) and _is_plain_fit(p)),
     "modes": Offer(_in_modes, Scope.WHOLE, Start.AT_ONCE, lambda p: _is_field(p) and not _is_plain_fit(p)),
@@ -159,7 +176,8 @@ OFFERS = {
                      lambda p: p.traits.gradients and not p.traits.constrained),
     # Local search.
     "sparse": Offer(lambda p: SparseMoves(persists=not p.traits.smooth), Scope.WHOLE, Start.FIRST,
-                    lambda p: _real(p) and p.is_dense and p.size >= _MANY and not p.traits.constrained, _FORGETS),
+                    lambda p: _real(p) and p.is_dense and p.size >= _MANY and _has_dear_gradient(p)
+                    and not p.traits.constrained, _FORGETS),
     "centring": Offer(_always(Centring()), Scope.WHOLE, Start.FIRST,
                       lambda p: _real(p) and not p.traits.constrained),
     "funnel": Offer(_always(Funnel(scans=False)), Scope.COUPLED | Scope.GROUP, Start.FIRST,
@@ -167,15 +185,17 @@ OFFERS = {
     "newton": Offer(_newton, Scope.WHOLE, Start.AFTER_EACH_CHANGE,
                     lambda p: p.pairs is not None and p.is_coupled and (p.size > LARGE or p.traits.constrained)),
     "coordinate": Offer(_always(CoordinateSearch()), Scope.SEPARABLE, Start.FIRST),
-    "coupled-coordinate": Offer(_always(CoordinateSearch()), Scope.COUPLED, Start.FIRST, prior=_FORGETS),
-    "gradient": Offer(_descent, Scope.GROUP | Scope.COUPLED, Start.FIRST),
+    "coupled-coordinate": Offer(_always(CoordinateSearch()), Scope.COUPLED, Start.FIRST,
+                                lambda p: _shows_effects(p) and _has_dear_gradient(p), _FORGETS),
+    "gradient": Offer(_descent, Scope.GROUP | Scope.COUPLED, Start.FIRST,
+                      lambda p: _shows_effects(p) or p.traits.gradients),
     # Only after a first descent can a line tell a group's valleys from the wiggles of a single slope.
     "group-funnel": Offer(_always(Funnel()), Scope.COUPLED | _GROUPS, Start.FIRST,
                           lambda p: _rugged(p) and not p.is_everything),
-    "piece-gradient": Offer(_DESCENT, Scope.PIECE),
+    "piece-gradient": Offer(_DESCENT, Scope.PIECE, needs=_shows_effects),
     "refiner": Offer(_LOCAL_CMA, _GROUPS | Scope.COUPLED),
     # Tests of the groups. Over truly independent ones they gain as fast at first, but converge far later.
-    "whole": Offer(_DESCENT, Scope.ACROSS, prior=0.02),
+    "whole": Offer(_DESCENT, Scope.ACROSS, needs=_shows_effects, prior=0.02),
     "whole-moves": Offer(_always(IntegerSearch()), Scope.ACROSS, needs=_is_shared, prior=0.02),
     "diagonal": Offer(_LOCAL_CMA, Scope.ACROSS),
     # Other valleys. Multipliers change too often for a long run over many constrained variables.

@@ -93,6 +93,7 @@ class Schedule(ABC):
     def __init__(self, method: Method, seed: int, space: Space, state: ScheduleState) -> None:
         self._method, self._seed, self._space, self._dim, self.state = method, seed, space, space.dim, state
         self.sharing: Sharing | None = None  # set before a round whose turns may share evaluations
+        self.solved = False  # set before each round: whether a descent under constraints has ended at the best point
         self.resume()
 
     def resume(self) -> None:  # noqa: B027

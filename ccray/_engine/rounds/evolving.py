@@ -25,6 +25,7 @@ def evolve(run: Run, available: int) -> Round[Turns]:
     if run.offers_are_outdated:  # which must wait for the flights
         return (yield from land(run))
     schedule.sharing = None if state.schedule.flights else run.sharing()
+    schedule.solved = run.is_solved
     while len(state.schedule.flights) < schedule.most_flights(context):
         if not (flight := schedule.launch(state.tasks, available, context, state.revision)):
             break

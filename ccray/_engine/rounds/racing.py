@@ -37,31 +37,37 @@ class Verdict(NamedTuple):
 
 def race(gate: Gate, holder: Array, challenger: Array, key: Callable[[Array], Key], evals: int) -> Verdict:
     """Evaluates both in doubling batches, until one is clearly ahead or `evals` are spent."""
-    samples = [np.zeros((0, gate.outputs.size))] * 2
-    count, left = 3 if gate.accuracy.glitches else 1, min(evals, gate.left) // 2
+    pairs, left = np.zeros((0, 2, gate.outputs.size)), min(evals, gate.left) // 2
+    count = 3 if gate.accuracy.glitches else 1
+    if gate.width > 1:  # one batch tells as much as it can hold, for the time of one evaluation
+        count = left = min(left, max(gate.width, _TUNING.wide_race) // 2)
     while True:
         count = min(count, left)
-        samples = [
-            np.vstack([s, sampling.sample(gate, x, count)]) for s, x in zip(samples, (holder, challenger), strict=True)
-        ]
-        left -= count
+        with gate.in_pairs(count):
+            outputs = gate.measure(np.tile([holder, challenger], (count, 1)))
+        pairs, left = np.concatenate([pairs, outputs.reshape(count, 2, gate.outputs.size)]), left - count
+        succeeded: Array = np.asarray(np.isfinite(pairs).all(axis=2))
+        samples = [pairs[succeeded[:, side], side] for side in (0, 1)]
         centres = [np.median(s, axis=0) if gate.accuracy.glitches and len(s) else sampling.centre(s) for s in samples]
         first, second = (Found(key(c), x, c) for c, x in zip(centres, (holder, challenger), strict=True))
         count = max(min(map(len, samples)), 1)
-        errors = _distance_in_errors(gate, first, second, count)
+        errors = _distance_in_errors(gate, first, second, pairs[succeeded.all(axis=1)])
         if errors > _TUNING.decided or not left:
             return Verdict(first, second, errors > _TUNING.significant)
 
 
-def _distance_in_errors(gate: Gate, first: Found, second: Found, count: int) -> float:
+def _distance_in_errors(gate: Gate, first: Found, second: Found, pairs: Array) -> float:
     (first_violation, first_value), (second_violation, second_value) = first.key, second.key
     if first.key == second.key:
         return 0.0
     if first_violation != second_violation:
         gap, error = abs(first_violation - second_violation), np.linalg.norm(gate.accuracy.margins(first.outputs))
+    elif gate.seeded and len(pairs) >= _TUNING.least_fresh:  # much of the error cancels within a pair
+        differences = gate.merits(pairs[:, 0]) - gate.merits(pairs[:, 1])
+        gap, error = abs(differences.mean()), differences.std(ddof=1) * (1 + 2 / len(pairs))
     else:
         gap, error = abs(first_value - second_value), np.hypot(gate.error.at(first_value), gate.error.at(second_value))
-    return gap * np.sqrt(count) / error if error else np.inf
+    return gap * np.sqrt(max(len(pairs), 1)) / error if error else np.inf
 
 
 def race_evals(turn_evals: int) -> int:

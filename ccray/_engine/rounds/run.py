@@ -92,6 +92,12 @@ class Run:
             return False
         return self.reals.size == self.free.size and not (self.schedule.has_seen_valleys or self.traits().rugged)
 
+    @property
+    def is_solved(self) -> bool:
+        """Whether a descent under constraints has ended at the best point, with its first-order conditions met."""
+        lagrangian = self.state.lagrangian
+        return bool(lagrangian and lagrangian.adopted <= self.state.record.fun)
+
     def opening(self) -> Start | None:
         """If a solver of all the variables has the next turn whatever is measured, its place in the order."""
         return self.schedule.opens(self.context(), self.available) if self.state.lagrangian is None else None
@@ -150,6 +156,9 @@ class Run:
             fields=self._has_fields and self.pattern is None,
             terms=bool(rows.terms and self.pattern),
             declared_terms=self._declared_pattern is not None,
+            random=self.state.single_effects_hidden is not None,
+            hidden_effects=bool(self.state.single_effects_hidden),
+            width=self.method.width,
         )
 
     @property
