@@ -6,7 +6,8 @@ function of that state and of what the gate returns: retries, checkpoints and mo
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
 _SMOOTH, _RUGGED = 1.5, 30.0  # one valley with uneven curvature has a ruggedness of about 5
+FIRST_ARRIVALS = 0.8  # of a generation, with stragglers="skip": the slowest fifth would take most of its time
 _BOXED = Capabilities(needs_box=True)
 
 
@@ -143,10 +145,44 @@ class Ensemble(Subsolver):
         """Chooses survivors, given every member's offspring in member order."""
 
     def evolve(self, state: EnsembleState, gate: Gate) -> None:
-        for member in state.members:
+        self.take_generations(state.members, gate, lambda points: points)
+
+    def take_generations(self, members: list[Any], gate: Gate, trade: Callable[[Array], Array]) -> None:
+        """`trade` turns these members' offspring into those of all."""
+        for member in members:
             self.begin_turn(member, gate)
         while gate.open:
-            points = np.concatenate([self.breed(member, gate) for member in state.members])
-            outputs = gate.measure(points)
-            for member in state.members:
+            points = trade(np.concatenate([self.breed(member, gate) for member in members]))
+            with gate.going_on_with(FIRST_ARRIVALS):
+                outputs = gate.measure(points)
+            for member in members:
                 self.select(member, gate, points, outputs)
+
+
+@dataclass(frozen=True)
+class Member(Job):
+    """The turn of an ensemble as one of its members takes it. Each ranks the same points, so their outcomes differ only
+    in the member that has evolved."""
+
+    ensemble: Ensemble
+    place: int
+    trade: Callable[[Array], Array] = np.asarray
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return self.ensemble.capabilities
+
+    def trading_by(self, trade: Callable[[Array], Array]) -> "Member":
+        return replace(self, trade=trade)
+
+    def start(self, gate: Gate, rng: np.random.Generator) -> Any:
+        return self.ensemble.start(gate, rng)
+
+    def import_population(self, state: EnsembleState, population: Array) -> None:
+        self.ensemble.import_population(state, population)
+
+    def evolve(self, state: EnsembleState, gate: Gate) -> None:
+        self.ensemble.take_generations([state.members[self.place]], gate, self.trade)
+
+    def turn_report(self, state: EnsembleState, gate: Gate) -> Report:
+        return Report(converged=gate.open)

@@ -113,8 +113,8 @@ def test_a_damaged_log_of_trials_loses_nothing_that_was_saved_and_says_so(damage
     rows, before = many_open_trials(run := tmp_path / "run")
     (tmp_path / "told").write_text(json.dumps(rows[:50]))
     trials.tell(run, tmp_path / "told")
-    text = (log := run / "trials.jsonl").read_text()
-    log.unlink() if damage == "deleted" else log.write_text(text[: len(text) // 2])
+    text = (log := run / "evaluations.arrows").read_bytes()
+    log.unlink() if damage == "deleted" else log.write_bytes(text[: len(text) // 2])
     (tmp_path / "told").write_text(json.dumps(rows[50:]))
     assert trials.tell(run, tmp_path / "told").nfev == before + len(rows) and "missing or cut short" in caplog.text
 

@@ -104,7 +104,7 @@ print(optimizer.ask()[0].id, flush=True)
 os._exit(0)
 """
     number = int(subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True).stdout)
-    with (tmp_path / "run/trials.jsonl").open("a") as file:
+    with (tmp_path / "run/evaluations.arrows").open("a") as file:
         file.write('{"id": 9')
     optimizer = ccray.Optimizer(box(5), output=tmp_path / "run", resume=True)
     [trial] = optimizer.ask()

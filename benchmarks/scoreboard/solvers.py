@@ -13,12 +13,16 @@ from scoreboard.case import FEASIBLE, Case
 
 
 def by_ccray(case: Case, budget: int, seed: int, **settings: Any) -> np.ndarray:
+    return result_of_ccray(case, budget, seed, **settings).x
+
+
+def result_of_ccray(case: Case, budget: int, seed: int, **settings: Any) -> Any:
     import ccray
 
     options = case.options | {"x0": case.x0, "max_evals": budget, "seed": seed, "workers": 1} | settings
     described = {"bounds": case.bounds, "args": case.args, "integrality": case.integer}
     if "problem" in options:
-        return ccray.minimize(options.pop("problem"), **options).x
+        return ccray.minimize(options.pop("problem"), **options)
     model = case.model
     if "terms" in options and not (
         options["terms"] is not False and "terms" in inspect.signature(ccray.minimize).parameters
@@ -29,8 +33,8 @@ def by_ccray(case: Case, budget: int, seed: int, **settings: Any) -> np.ndarray:
         described = {"bounds": {"x": ccray.Real(*case.bounds[0], shape=case.shape)}}
         model, options["x0"] = lambda named: case.model(named["x"].ravel()), {"x": case.start.reshape(case.shape)}
     if case.form == "model":
-        return ccray.minimize(ccray.Problem.from_model(model, **described), **options).x
-    return (ccray.least_squares if case.form == "residuals" else ccray.minimize)(model, **described, **options).x
+        return ccray.minimize(ccray.Problem.from_model(model, **described), **options)
+    return (ccray.least_squares if case.form == "residuals" else ccray.minimize)(model, **described, **options)
 
 
 def _summed(case: Case, x: np.ndarray) -> Any:

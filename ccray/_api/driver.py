@@ -6,19 +6,22 @@ The clock, signals, progress and saving are all here, so that the engine has non
 import contextlib
 import logging
 import math
-import os
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import ccray
+from ccray._api.advice import budget_advice
 from ccray._api.progress import Progress
 from ccray._api.request import make_seed, taking_result
-from ccray._api.result import Result
+from ccray._api.result import Result, details_of
+from ccray._api.saving import Saver
 from ccray._api.signals import orderly_stops
 from ccray._api.summary import WARNINGS, final_result, intermediate_result
+from ccray._api.warm_start import WarmStart, read_warm_start
 from ccray._backends.protocol import Backend
 from ccray._engine.coordinator import Coordinator
 from ccray._engine.engine import Engine
@@ -26,19 +29,21 @@ from ccray._engine.method import Method
 from ccray._engine.state import first_state
 from ccray._engine.stopping import Status, reason_to_stop
 from ccray._evaluation.algebra import end_idle_children
+from ccray._evaluation.journal import Paid
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.threads import limited_children, limited_threads
 from ccray._evaluation.watch import Watch
 from ccray._evaluation.workdir import same_folder_after
-from ccray._model.errors import InputError, number_in, whole_number
+from ccray._model.errors import InputError, flag, number_in, whole_number
 from ccray._numerics.types import Array
-from ccray._storage import checkpoint, identity, resuming
+from ccray._storage import identity, resuming
+from ccray._storage.checkpoint import Checkpoint
 from ccray._storage.folder import RunFolder
+from ccray._storage.log import LOG, Log, Reader
 from ccray._storage.settings import RunSettings, describe
+from ccray._storage.uncounted import book_for
 
 _EVALS_PER_VARIABLE = 3000  # the budget of the large-scale competitions
-_SAVING_SECONDS = 30  # the most work that a killed run loses, unless CCRAY_CHECKPOINT_SECONDS says otherwise
-_SAVING_SHARE = 0.05  # of the run's time, at most
 _log = logging.getLogger("ccray")
 
 
@@ -55,6 +60,8 @@ class Plan(NamedTuple):
     parallelism: int | None = None
     present: Callable[[], int] | None = None  # counts the workers, if those are to be the parallelism
     told: list[int] | None = None  # as in `RunSettings`
+    log: bool | str = "auto"  # as the user gave it
+    warm_start: WarmStart | None = None
 
     @classmethod
     def checked(cls, setup: Setup, method: Method, x0: Any, max_evals: Any, target: Any, seed: Any) -> "Plan":
@@ -66,6 +73,21 @@ class Plan(NamedTuple):
             target=None if target is None else number_in("target", target, -1e308, 1e308),
             seed=None if seed is None else make_seed(seed),
         )
+
+    def warmed(self, warm_start: Any) -> "Plan":
+        if warm_start is None:
+            return self
+        if self.x0 is not None:
+            raise InputError("x0 and warm_start both say where to start. Leave one of them out.")
+        found = read_warm_start(warm_start, self.setup.problem)
+        return self._replace(x0=found.x0, warm_start=found)
+
+    def logging_to(self, path: Path | None, log: Any) -> "Plan":
+        log = "auto" if isinstance(log, str) and log == "auto" else flag("log, unless it is 'auto',", log)
+        if log is True and path is None:
+            raise InputError("log=True keeps every evaluation in the run folder, so it needs output=.")
+        wanted = self.setup.problem.is_users_python if log == "auto" else bool(log)
+        return self._replace(setup=self.setup._replace(logs=wanted and path is not None), log=log)
 
     def settings(self) -> RunSettings:
         problem = self.setup.problem
@@ -92,38 +114,51 @@ class Plan(NamedTuple):
             terms=problem.reports_terms,
             seeded=problem.seeded,
             batch_size=problem.batch_size,
+            maximize=problem.maximize,
+            stragglers="skip" if self.method.skips else "wait",
+            log=self.log,
             workdir=self.setup.workdir.source if self.setup.workdir else None,
         )
 
 
 class Driver:
     def __init__(self, plan: Plan, watch: Watch, folder: RunFolder | None = None, *, resume: bool = False) -> None:
-        self._problem, self._watch, self._folder = plan.setup.problem, watch, folder
+        self._problem, self._watch = plan.setup.problem, watch
         self._noise, self._threads = plan.setup.noise, plan.setup.threads
         self._settings = settings = plan.settings()
-        self._fingerprints = [identity.fingerprint(plan.setup)] if folder else []
-        stored = resuming.stored_run(folder, settings, plan.method, resume) if folder else None
-        self._model_changed = bool(stored and not resuming.same_code(self._fingerprints, stored))
+        self.saver: Saver | None = None
+        self.stored, uncounted = self._open(folder, plan, resume=resume) if folder else (None, {})
+        stored = self.stored
+        self._model_changed = bool(stored and self.saver and not resuming.same_code(self.saver.fingerprints, stored))
         settings.seed = seed = make_seed(settings.seed)
         settings.max_evals = budget = settings.max_evals or _EVALS_PER_VARIABLE * self._problem.dim
         if settings.parallelism is None:
             settings.parallelism = plan.present() if plan.present else plan.method.parallelism
         method = plan.method._replace(parallelism=settings.parallelism, ends_early=settings.default_budget)
-        target = -math.inf if settings.target is None else settings.target
+        target = -math.inf if settings.target is None else self._problem.sign * settings.target
         state = stored.state if stored else first_state(plan.setup, method, seed, plan.x0, plan.milestones)
         if stored:
             state.resumed_at = state.revision
-        if stored and plan.x0 is not None:
+        if stored and plan.x0 is not None and not plan.warm_start:
             resuming.take_start(state, self._problem.space, plan.x0, budget)
+        if plan.warm_start and not stored:
+            plan.warm_start.guess_structure(state, method, self._problem.space)
+        self.book = book_for(uncounted, state)
+        self.book.writer = self.saver.log if self.saver else None
         self.coordinator = Coordinator(plan.setup, method, seed, budget, target, state)
-        self.engine = Engine(self.coordinator)
+        self.engine = Engine(self.coordinator, self.book)
         self._began = time.monotonic() - (stored.seconds if stored else 0.0)
-        self._save_every = float(os.environ.get("CCRAY_CHECKPOINT_SECONDS", _SAVING_SECONDS))
-        self._next_save = 0.0
         self._loss: Exception | None = None  # of the workers
         self._progress: Progress | None = None
-        self.trials = stored.trials if stored else None  # for ask and tell, which keeps them up to date
-        self.saved = False  # whether the last attempt to save succeeded
+        if not stored and (advice := budget_advice(self.coordinator)):
+            _log.warning("ccray: %s", advice)
+
+    def _open(self, folder: RunFolder, plan: Plan, *, resume: bool) -> tuple[Checkpoint | None, dict[int, Paid]]:
+        reader = Reader(folder.path / LOG, self._problem.dim)
+        stored = resuming.stored_run(folder, self._settings, plan.setup, plan.method, reader, resume=resume)
+        log = Log(folder.path / LOG, reader) if plan.setup.logs else None
+        self.saver = Saver(folder, self._settings, plan.setup, log)
+        return stored or (None, {})
 
     def run(self, backend: Backend, callback: Callable[..., Any] | None = None, progress: bool = False) -> Result:
         """To the end."""
@@ -131,6 +166,7 @@ class Driver:
         with contextlib.ExitStack() as stack:
             stack.enter_context(orderly_stops(self._watch))
             stack.enter_context(same_folder_after())
+            stack.callback(self.close)
             stack.callback(backend.close)
             stack.callback(end_idle_children)
             stack.enter_context(limited_children(self._threads))
@@ -152,10 +188,14 @@ class Driver:
             finally:
                 self.engine.cut_short()
                 self._show(last=True)
-                if self._folder:  # a model may change its own data as it runs
-                    self._fingerprints.append(identity.fingerprint(self.coordinator.setup))
+                if self.saver:  # a model may change its own data as it runs
+                    self.saver.fingerprints.append(identity.fingerprint(self.coordinator.setup))
                 result = self.save(status) or self.result(status)
         return result
+
+    def close(self) -> None:
+        if self.saver and self.saver.log:
+            self.saver.log.close()
 
     def advance(self, backend: Backend, callback: Callable[..., Any] | None = None) -> Status | None:
         """None if the backend must wait for the caller."""
@@ -172,8 +212,14 @@ class Driver:
             if engine.round_ended:
                 if (warning := WARNINGS.get(history[-1].phase)) and (text := warning(self.coordinator)):
                     _log.warning("ccray: %s", text)
+                if len(history) == 1 and self.coordinator.rows and self.saver and not self._settings.told:
+                    self.save(Status.RUNNING)  # the log cannot replay the evaluation that showed the sizes
                 if callback and (asked := self._call_back(callback)):
                     return asked
+            self._watch.pulse()
+        while status == Status.BUDGET and engine.awaits_late_points and not self._outside_reason(backend):
+            if not backend.wait_for_late_points():
+                return None
             self._watch.pulse()
         self._halt(backend)
         return status
@@ -214,54 +260,34 @@ class Driver:
 
     @property
     def save_is_due(self) -> bool:
-        return self._folder is not None and time.monotonic() >= self._next_save
+        return self.saver is not None and self.saver.is_due
 
     def _show(self, *, last: bool = False) -> None:
-        if self._progress:
-            record = self.coordinator.state.evaluated
+        if self._progress and (last or self._progress.is_due):
+            record = self.engine.so_far()
             violation = record.maxcv(self.coordinator.rows) if 0 < record.key[0] < math.inf else 0.0
-            self._progress.show(self.engine.evaluations(), record.fun, violation, last=last)
+            self._progress.show(record.nfev, self._problem.sign * record.fun, violation, last=last)
 
     def result(self, status: Status) -> Result:
         settings, seconds = self._settings, time.monotonic() - self._began
         named = {"seed": settings.seed, "problem": settings.problem, "method": settings.method}
         named["parallelism"] = settings.parallelism
-        result = final_result(self.coordinator, status, self._noise, seconds=seconds, **named)
+        if log := self.saver and self.saver.log:
+            log.flush()
+        with self.engine.counting_unfinished():
+            result = final_result(self.coordinator, status, self._noise, seconds=seconds, **named)
+        if log:
+            details_of(result).log = log.path, log.length
+            result.message += f" {log.stopped}" if log.stopped else ""
         if status == Status.WORKERS_LOST and self._loss:
             result.message += f" {self._loss}"
         return result
 
-    def save(self, status: Status) -> Result | None:
-        """Returns the result that it saved. A failure to save must not end the run or lose its result."""
-        if not self._folder:
+    def save(self, status: Status, **more: Any) -> Result | None:
+        """Returns the result that it saved. `more` are fields of the checkpoint."""
+        if not self.saver:
             return None
-        began, result, variables = time.monotonic(), self.result(status), self._problem.variables
-        bounds, state = np.column_stack([variables.lower, variables.upper]), self.engine.snapshot()
-        saved = checkpoint.Checkpoint(state, bounds, self._fingerprints, result.seconds, identity.search_code())
-        saved.integer, saved.log, saved.by_name = variables.integer, variables.log, variables.by_name
-        for c in self._problem.constraints if self._settings.told else ():
-            if (matrix := c.matrix) is not None:
-                kept = np.zeros(1, bool) if c.keep_feasible is None else c.keep_feasible
-                saved.linear.append([matrix.data, matrix.indices, matrix.indptr, c.low, c.high, kept])
-        if self._problem.reports_terms and self._problem.sparsity is not None:
-            pattern = self._problem.sparsity.tocsr()
-            saved.term_pattern = [pattern.indices, pattern.indptr]
-        saved.trials = self.trials or []
-        saved.names, self.saved = None if variables.by_name else variables.labels(), False
-        try:
-            self._folder.save(
-                self._settings.as_json(), lambda file: checkpoint.write(file, self._settings, saved), result, variables
-            )
-            self.saved = True
-        except (OSError, InputError) as error:
-            cause = getattr(error, "strerror", None) or error
-            warning = f"Cannot save to {self._folder.path}: {cause}. What it held is unchanged."
-            if not self._next_save:
-                raise InputError(warning) from None
-            _log.warning("ccray: %s", warning)
-            result.message += f" {warning}"
-            result.unsaved = True
-        now = time.monotonic()
-        pause = max(self._save_every, (now - began) / _SAVING_SHARE) if self._save_every else 0.0
-        self._next_save = now + pause
+        began, result = time.monotonic(), self.result(status)
+        with self.engine.counting_unfinished():
+            self.saver.save(self.coordinator.state, result, began, **more)
         return result

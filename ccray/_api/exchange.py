@@ -1,10 +1,8 @@
 """A run whose evaluations are the caller's. It is apart from `Optimizer`, so that dropping that can close it."""
 
-import bisect
 import contextlib
-import dataclasses
 import itertools
-import logging
+import math
 import secrets
 import weakref
 from collections.abc import Sequence
@@ -16,17 +14,18 @@ from ccray._api.driver import Driver, Plan
 from ccray._api.result import Result
 from ccray._api.signals import uninterrupted
 from ccray._backends.caller import CallerBackend
+from ccray._engine.measurements.start import Added
 from ccray._engine.stopping import Status
 from ccray._evaluation.algebra import end_idle_children
-from ccray._evaluation.ranking import better
+from ccray._evaluation.journal import Best, Entries, Kind, Paid, checksum_of
+from ccray._evaluation.ranking import better, result_key
 from ccray._evaluation.threads import limited_threads
 from ccray._evaluation.watch import Watch
 from ccray._model.errors import InputError
 from ccray._numerics.types import Array
 from ccray._storage.folder import RunFolder
-from ccray._storage.trials import TrialLog
+from ccray._storage.uncounted import OLD_TRIALS, book_for, read_told, told_lines
 
-_MOST_COUNTS = 10_000  # of tasks, before those that are on record are dropped
 _by_folder: weakref.WeakValueDictionary[Path, "Exchange"] = weakref.WeakValueDictionary()
 
 
@@ -35,21 +34,26 @@ class Exchange:
         if path and resume and (earlier := _by_folder.get(path.resolve())):
             earlier.close()  # as when a notebook's cell is run again
         self.status: Status | None = None
-        self.closed, self._problem = False, plan.setup.problem
+        self.closed, self._problem, self._path = False, plan.setup.problem, path
         with contextlib.ExitStack() as stack:
             folder = stack.enter_context(contextlib.closing(RunFolder(path))) if path else None
-            self._driver = Driver(plan, Watch(), folder, resume=resume)
-            self._log = log = TrialLog(path, self._driver.trials) if path else None
+            self._driver = driver = Driver(plan, Watch(), folder, resume=resume)
+            stack.callback(driver.close)
+            stored, state = driver.stored, driver.coordinator.state
+            told, asked = read_told(stored.trials, path) if stored and path else ({}, set())
+            driver.book.by_number = book_for(told, state).by_number | driver.book.by_number
+            self._told = dict(driver.book.by_number)  # with a folder: the trials of unfinished turns
             # Trials outlive the process if the run does, so its identity must then come from what is stored.
-            self.identity = self._driver.coordinator.seed if path else secrets.randbits(64)
-            parallelism = self._driver.coordinator.method.parallelism
-            sizes = self._driver.coordinator.state.sizes or sizes
-            self._backend = CallerBackend(plan.setup, sizes, parallelism, log.recall if log and log.told else None)
+            self.identity = driver.coordinator.seed if path else secrets.randbits(64)
+            self._backend = CallerBackend(plan.setup, state.sizes or sizes, driver.coordinator.method.parallelism)
             stack.callback(self._backend.close)
             stack.callback(end_idle_children)
             self._run_on()
-            self._backend.reopen(log.asked if log else set())
+            waiting = self._backend.waiting() if stored else {}
+            for number in asked & waiting.keys():
+                self._backend.reopen(number, *waiting.pop(number))
             self.again = dict.fromkeys(sorted(self._backend.open))  # out before a resume, and not yet offered since
+            self._maybe_out = {} if not stored or stored.all_asked else waiting  # a kill has lost which were asked for
             self._save()
             self._stack = stack.pop_all()
         if path:
@@ -70,9 +74,7 @@ class Exchange:
             self.status = Status.ERROR
             self.close()
             raise
-        if self.status is None and (
-            self._driver.save_is_due or (not self._log and len(self._backend.counts) > _MOST_COUNTS)
-        ):
+        if self.status is None and self._driver.save_is_due:
             self._save()
         self._end_if_done()
 
@@ -90,37 +92,65 @@ class Exchange:
             return []
         self._check_open()
         numbers = list(itertools.islice(self.again, most))
-        new = list(itertools.islice(self._backend.offers(), most - len(numbers))) if most > len(numbers) else []
-        self.again.update(dict.fromkeys(number for number, _ in new) if self._log else {})  # in case the log fails
-        if self._log and new:
-            self._log.note_asked([number for number, _ in new])
-        asked = [(number, self.point(number)) for number in numbers] + new
-        for number, _ in asked if self.again else ():
+        asked = [(number, self.point(number)) for number in numbers]
+        for number in numbers:
             del self.again[number]
-        return asked
+        return asked + list(itertools.islice(self._backend.offers(), most - len(numbers)))
+
+    def tellable(self) -> list[int]:
+        """The trials that are out, or that may have been before a kill."""
+        return [*self._backend.open, *(n for n, (batch, row) in self._maybe_out.items() if not batch.out[row])]
 
     def point(self, number: int) -> Array:
         """Of a trial that is out."""
-        if (found := self._backend.open.get(number)) is None:
+        found = self._backend.open.get(number)
+        if not found and (found := self._maybe_out.get(number)) and (found[0].out[found[1]] or found[0].answered):
+            found = None
+        if found is None:
             if self.status is None:
                 self._check_open()
-            what = (
-                "has been told already"
-                if self._log and number in self._log.told
-                else "was never asked for, or has been told already"
-            )
+            what = "has been told already" if number in self._told else "was never asked for, or has been told already"
             raise InputError(f"Trial {number} {what}. Tell each trial from ask() once.")
         self._check_open()
-        return found[0].points[found[1]]
+        return found[0].points.row(found[1])
 
     def tell(self, told: Sequence[tuple[int, Array]]) -> None:
         """Trials' numbers, each with its outputs."""
-        entries = [(number, self.point(number), outputs) for number, outputs in told]
-        if self._log:
-            self._log.note_told(entries)
-        for number, outputs in told:
-            self._backend.tell(number, outputs)
-            self.again.pop(number, None)
+        for number, _ in told:
+            if number not in self._backend.open or self.closed:
+                self.point(number)  # refuses any that cannot be told
+                self._backend.reopen(number, *self._maybe_out[number])
+        entries = [self._backend.entries(number, outputs) for number, outputs in told]
+        self._log(entries)
+        for some in entries:
+            self._backend.tell(some)
+            self.again.pop(some.number, None)
+            if self._path:
+                self._told[some.number] = Paid(checksum_of(some.points[:1]), some.outputs[0], some.kind)
+
+    def add(self, x: Array, told: Array) -> None:
+        """The search hears only of a point that is the best so far."""
+        self.advance()
+        if self.status is not None:
+            raise InputError("This run has ended. To add a point, resume it with a larger max_evals.")
+        self._check_open()
+        state, outputs = self._driver.coordinator.state, self._backend.completed(x, told)
+        self._backend.expect_outputs(outputs.size)
+        best = Best(result_key(outputs, self._backend.rows.limits()), x, outputs)
+        point = np.append(x, -1) if self._problem.seeded else x
+        self._log([Entries(-1, "", point[None], outputs[None], [math.nan], kind=Kind.ADDED)])
+        if better(*best.key, *self._driver.engine.so_far().key):
+            rounds = len(state.history) + 1
+            state.added = [*(added for added in state.added if added.rounds < rounds), Added(best, rounds)]
+            self._save()
+
+    def _log(self, entries: list[Entries]) -> None:
+        if log := self._driver.saver and self._driver.saver.log:
+            try:
+                log.flush()
+                log.write(entries)
+            except OSError as error:
+                raise InputError(f"Cannot write to {log.path}: {error.strerror}. Nothing has changed.") from None
 
     def _check_open(self) -> None:
         if self.closed:
@@ -128,46 +158,20 @@ class Exchange:
 
     def result(self) -> Result:
         self.advance()
-        newer = self._count_all_told()
-        result = self._driver.result(Status.RUNNING if self.status is None else self.status)
-        if newer:  # on a log scale, the search's form of it may be a rounding off
-            result.x = self._backend.best.x.copy()
-            result.params = self._problem.variables.params(result.x)
-        return result
-
-    def _count_all_told(self) -> bool:
-        """Also those of unfinished tasks. Says whether the best point is among them."""
-        driver, backend = self._driver, self._backend
-        state, best = driver.coordinator.state, backend.best
-        backend.counts = {number: backend.counts[number] for number in driver.engine.tasks if number in backend.counts}
-        if not backend.counts:
-            return False
-        told, failed = np.sum(list(backend.counts.values()), axis=0).tolist()
-        state.partial = record = dataclasses.replace(
-            state.record, nfev=state.record.nfev + told, nans=state.record.nans + failed
-        )
-        if record.averaged or not better(*best.key, *record.key):
-            return False
-        record.x, record.outputs, record.key = self._problem.space.encode(best.x), best.outputs, best.key
-        return True
+        return self._driver.result(Status.RUNNING if self.status is None else self.status)
 
     def _save(self) -> None:
-        self._count_all_told()
-        if not self._log:
+        if not self._path:
             return
-        tasks = sorted((number, number + task.turn.limit) for number, task in self._driver.engine.tasks.items())
-
-        def unfinished(number: int) -> bool:
-            k = bisect.bisect_right(tasks, number, key=lambda span: span[0])
-            return k > 0 and number < tasks[k - 1][1]
-
-        self._driver.trials = self._log.lines(unfinished if self.status != Status.ERROR else lambda number: True)
-        self._driver.save(Status.RUNNING if self.status is None else self.status)
-        if self._driver.saved and self.status != Status.ERROR:
-            try:
-                self._log.keep_only(unfinished)
-            except OSError as error:  # the longer log is as good
-                logging.getLogger("ccray").warning("ccray: cannot shorten the log of trials: %s.", error.strerror)
+        counted = self._driver.coordinator.state.counts(np.array(list(self._told), np.int64))
+        self._told = dict(itertools.compress(self._told.items(), ~counted))
+        status, lines = (
+            Status.RUNNING if self.status is None else self.status,
+            told_lines(self._told, self._backend.open),
+        )
+        result = self._driver.save(status, trials=lines, all_asked=self.closed and not self._maybe_out)
+        if result and "unsaved" not in result:
+            (self._path / OLD_TRIALS).unlink(missing_ok=True)  # the checkpoint now has its lines
 
     def close(self) -> None:
         if not self.closed:

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from ccray._api.driver import Driver, Plan
 from ccray._api.progress import wanted_by_default
 from ccray._api.request import knowing_scipys_words, make_problem, make_setup, parse_parallelism, seconds
-from ccray._api.result import Result
+from ccray._api.result import Result, Run
 from ccray._backends.choice import Workers
 from ccray._backends.staffing import parse_staffing
 from ccray._engine.method import resolve_method
@@ -27,7 +27,7 @@ from ccray._grouping.protocol import Grouping
 from ccray._model.constraints import Constraints
 from ccray._model.errors import InputError, brief
 from ccray._model.inputs import Bounds, IndexLists
-from ccray._model.problem import Problem, TermsArgument, with_batch_size, with_jac, with_seeds, with_terms
+from ccray._model.problem import Problem, TermsArgument, with_batch_size, with_jac, with_seeds, with_sign, with_terms
 from ccray._storage.folder import RunFolder, as_path
 from ccray.subsolvers import Subsolver
 
@@ -68,6 +68,10 @@ def minimize(
     ineq_tol: float = 0.0,
     seeded: bool = False,
     batch_size: int | None = None,
+    maximize: bool = False,
+    stragglers: Literal["wait", "skip"] = "wait",
+    log: bool | Literal["auto"] = "auto",
+    warm_start: Run | None = None,
 ) -> Result:
     """Minimises a black-box function, and returns a scipy `OptimizeResult`.
 
@@ -110,13 +114,20 @@ def minimize(
         seeded: If true, the model is called with `seed=<int>`, and repeats its values given that seed. With `batch`
             it gets an array with a seed for each row. Constraints and `jac` get it if they have such a parameter.
         batch_size: With `batch`, the most rows in a call. The search then saves calls, not rows.
+        maximize: If true, the objective is maximised. `fun`, `target` and the history stay in your sign.
+        stragglers: "skip" goes on without the slowest points of a batch. The result then depends on timing.
+        log: Whether `output` keeps every evaluation. "auto" does so for a model that is written in Python.
+        warm_start: The folder or result of a similar run, whose best point and groups the search starts from.
     """
     deadline = time.monotonic() + (seconds("max_time", max_time) or math.inf)
     problem = make_problem(fun, bounds, args, constraints, batch, x0, integrality, log_scale)
     problem = with_batch_size(with_seeds(with_jac(with_terms(problem, terms), jac), seeded), batch_size)
+    problem = with_sign(problem, maximize)
     staffing = parse_staffing(workers, address, resources_per_worker)
     setup = make_setup(problem, eq_tol, on_error, eval_timeout, noise, ineq_tol)._replace(threads=staffing.threads)
-    plan = Plan.checked(setup, resolve_method(method, grouping, subsolver, problem), x0, max_evals, target, seed)
+    plan = Plan.checked(
+        setup, resolve_method(method, grouping, subsolver, problem, stragglers), x0, max_evals, target, seed
+    )
     counts_workers = isinstance(parallelism, str) and parallelism == "auto"
     plan = plan._replace(parallelism=None if counts_workers else parse_parallelism(parallelism))
     if callback is not None and not callable(callback):
@@ -128,6 +139,7 @@ def minimize(
     path = None if output is None else as_path("output", output)
     if workdir is not None:
         plan = plan._replace(setup=setup._replace(workdir=read_workdir(as_path("workdir", workdir), path)))
+    plan = plan.warmed(warm_start).logging_to(path, log)
     watch = Watch(deadline)
     with contextlib.ExitStack() as stack:
         backend = stack.enter_context(contextlib.closing(Workers(plan.setup, staffing, watch, plan.method.subsolver)))

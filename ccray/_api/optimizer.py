@@ -17,17 +17,17 @@ from numpy.typing import ArrayLike
 from ccray._api.driver import Plan
 from ccray._api.exchange import Exchange
 from ccray._api.request import make_problem, make_setup, parse_parallelism
-from ccray._api.result import Result
+from ccray._api.result import Result, Run
 from ccray._engine.method import resolve_method
 from ccray._grouping.protocol import Grouping
 from ccray._model.ambiguity import holds_truth_values, truth_value_error
 from ccray._model.constraints import MOST_CONSTRAINTS, Constraints, joint_constraints
 from ccray._model.errors import InputError, brief, whole_number
 from ccray._model.inputs import Bounds, IndexLists, as_number, as_reals
-from ccray._model.problem import TermsArgument, with_seeds, with_terms
+from ccray._model.problem import TermsArgument, with_seeds, with_sign, with_terms
 from ccray._model.variables import Variables
 from ccray._numerics.types import Array
-from ccray._storage.folder import SETTINGS, as_path, read_json
+from ccray._storage.folder import as_path
 from ccray.subsolvers import Subsolver
 
 
@@ -86,6 +86,10 @@ class Optimizer:
         terms: TermsArgument = None,
         ineq_tol: float = 0.0,
         seeded: bool = False,
+        maximize: bool = False,
+        stragglers: Literal["wait", "skip"] = "wait",
+        log: bool | Literal["auto"] = "auto",
+        warm_start: Run | None = None,
     ) -> None:
         self._sizes = sizes = [whole_number("n_ineq", n_ineq, least=0), whole_number("n_eq", n_eq, least=0)]
         if sum(sizes) > MOST_CONSTRAINTS:
@@ -99,11 +103,11 @@ class Optimizer:
         if any(sizes):
             rows, joint = sizes + rows, joint_constraints(*sizes)
             problem = dataclasses.replace(problem, joint=True, constraints=joint + problem.constraints)
-        self._problem = problem = with_seeds(with_terms(problem, terms), seeded)
+        self._problem = problem = with_sign(with_seeds(with_terms(problem, terms), seeded), maximize)
         self._has_terms = problem.reports_terms
         if self._has_terms:  # without a pattern, the first trial to be told shows how many there are
             rows = [0 if problem.sparsity is None else problem.sparsity.shape[0], *rows]
-        resolved = resolve_method(method, grouping, subsolver, problem)
+        resolved = resolve_method(method, grouping, subsolver, problem, stragglers)
         plan = Plan.checked(
             make_setup(problem, eq_tol, noise=noise, ineq_tol=ineq_tol), resolved, x0, max_evals, target, seed
         )
@@ -111,8 +115,7 @@ class Optimizer:
         if resume and output is None:
             raise InputError("resume=True needs output=, the folder of the run to go on from.")
         path = None if output is None else as_path("output", output)
-        if resume and path and (path / SETTINGS).exists() and (old := _as_stored(plan, read_json(path, SETTINGS))):
-            Exchange(old, rows, path, resume=True).close()  # only the old plan can count what was told under it
+        plan = plan.warmed(warm_start).logging_to(path, log)
         self._variables, self._lock = problem.variables, threading.RLock()
         self._exchange = Exchange(plan, rows, path, resume=resume)
         self._close = weakref.finalize(self, _close_in_owner, self._exchange, os.getpid())
@@ -151,6 +154,14 @@ class Optimizer:
             if isinstance(trial, Trial):
                 self._check_unchanged(trial)
             self._exchange.tell([(number, outputs)])
+
+    def add(self, x: ArrayLike | Mapping[str, Any], value: Any) -> None:
+        """Hands in a point that was not asked for, such as an earlier experiment, with a value as for `tell`.
+
+        It is logged, and if it is the best so far the search goes on from it. It does not count in `nfev`.
+        """
+        with self._lock:
+            self._exchange.add(self._variables.start(x, "x"), self._outputs(value))
 
     def _check_unchanged(self, trial: Trial) -> None:
         if trial._run not in (None, self._exchange.identity):
@@ -195,9 +206,10 @@ class Optimizer:
 
     def _objective(self, source: str, value: Any) -> Array:
         """With the terms after it, if there are any."""
+        sign = self._problem.sign
         if not self._has_terms:
-            return np.array([value if isinstance(value, float) else as_number(source, value)])
-        return _with_sum(source, as_reals(source, value, "its terms").ravel(), self._exchange.term_count)
+            return np.array([sign * (value if isinstance(value, float) else as_number(source, value))])
+        return _with_sum(source, sign * as_reals(source, value, "its terms").ravel(), self._exchange.term_count)
 
 
 def _with_sum(source: str, terms: Array, count: int) -> Array:
@@ -213,21 +225,25 @@ def _with_sum(source: str, terms: Array, count: int) -> Array:
         return np.append(terms.sum(), terms)
 
 
+def count_out(optimizer: Optimizer) -> int:
+    """The trials that were out before a resume, and have not been offered since."""
+    return len(optimizer._exchange.again)
+
+
 def known_trials(optimizer: Optimizer) -> dict[int, Array]:
-    """The points of those that were out before a resume, and have not been offered since."""
+    """The points of those that can be told."""
     exchange = optimizer._exchange
-    return {number: optimizer._problem.apart(exchange.point(number))[0] for number in exchange.again}
+    return {number: optimizer._problem.apart(exchange.point(number))[0] for number in exchange.tellable()}
 
 
 def tell_all(optimizer: Optimizer, told: Sequence[tuple[int, Array]]) -> None:
     """Trials' ids with f, g and h end to end. Whatever happens to the disk or the process, all are kept or none."""
-    if optimizer._has_terms:
-        count, limits, summed = optimizer._exchange.term_count, sum(optimizer._sizes), []
-        for number, values in told:
-            terms, others = np.split(values, [values.size - limits])
-            summed.append((number, np.append(_with_sum(f"Trial {number}", terms, count), others)))
-        told = summed
-    optimizer._exchange.tell(told)
+    signed = []
+    for number, values in told:
+        f, others = np.split(values, [values.size - sum(optimizer._sizes)])
+        objective = optimizer._objective(f"Trial {number}", f if optimizer._has_terms else f[0])
+        signed.append((number, np.append(objective, others)))
+    optimizer._exchange.tell(signed)
 
 
 def _is_same_point(variables: Variables, given: Any, asked: Array) -> bool:
@@ -254,15 +270,6 @@ def _number_of(trial: Any) -> int:
     if isinstance(trial, numbers.Integral) and not isinstance(trial, bool):
         return int(trial)
     raise InputError(f"tell needs a trial from ask(), or its id, but got {brief(trial)}.")
-
-
-def _as_stored(plan: Plan, stored: dict[str, Any]) -> Plan | None:
-    """With the stored run's limits, if some differ."""
-    given = {"max_evals": plan.budget, "target": plan.target, "parallelism": plan.parallelism}
-    noise = None if stored.get("noise", "auto") == "auto" else stored["noise"]
-    if noise == plan.setup.noise and all(value in (None, stored.get(name)) for name, value in given.items()):
-        return None
-    return plan._replace(setup=plan.setup._replace(noise=noise), x0=None, budget=None, target=None, parallelism=None)
 
 
 def _close_in_owner(exchange: Exchange, owner: int) -> None:

@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Any
 
-_LOG_SECONDS, _LIVE_SECONDS = 10.0, 0.2
+_LOG_SECONDS, _LIVE_SECONDS = 5.0, 0.2
 _REMEMBERED = 1000  # updates
 
 
@@ -37,11 +37,12 @@ class Progress:
             self._task = self._bar.add_task("starting", total=total)
             self._bar.start()
 
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() - self._shown >= (_LIVE_SECONDS if self._bar or self._notebook else _LOG_SECONDS)
+
     def show(self, done: int, best: float, violation: float, *, last: bool = False) -> None:
-        now = time.monotonic()
-        if not last and now - self._shown < (_LIVE_SECONDS if self._bar or self._notebook else _LOG_SECONDS):
-            return
-        self._shown = now
+        self._shown = now = time.monotonic()
         # Starting workers and compiling take long, so the pace is that of the later part only.
         if done > self._marks[-1][1] or not self._marks[-1][1] - self._first:
             self._marks = [*(self._marks if self._marks[-1][1] > self._first else []), (now, done)][-_REMEMBERED:]

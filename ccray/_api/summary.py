@@ -4,17 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from ccray._api.result import Fit, IntermediateResult, Result
+from ccray._api.result import Fit, IntermediateResult, Result, details_of
+from ccray._api.sensitivities import constraint_table, gradient_of
+from ccray._api.verdict import curve_of, verdict_of
 from ccray._engine.coordinator import Coordinator
 from ccray._engine.posterior import posterior_of
 from ccray._engine.record import HistoryRow, Phase, Record
 from ccray._engine.state import RunState
 from ccray._engine.stopping import Status
-from ccray._engine.tuning import TUNING
 from ccray._evaluation import markers
 from ccray._evaluation.error_estimate import POINTS
+from ccray._grouping.structure import Structure
 from ccray._model.accuracy import ROUNDING
-from ccray._model.constraints import Rows
+from ccray._numerics.types import Array
 
 _MESSAGES = {
     Status.BUDGET: "The evaluation budget is spent.",
@@ -26,7 +28,6 @@ _MESSAGES = {
     Status.ERROR: "An exception stopped the run.",
     Status.RUNNING: "The run is in progress, or was killed.",
 }
-_TUNING = TUNING.accuracy
 _FAR_BETTER = 1e-3  # of the value, and of all that the run has gained
 _ORDERLY_ENDS = (Status.BUDGET, Status.TARGET, Status.TIME)
 
@@ -34,11 +35,11 @@ _ORDERLY_ENDS = (Status.BUDGET, Status.TARGET, Status.TIME)
 def intermediate_result(coordinator: Coordinator) -> IntermediateResult:
     state, record = coordinator.state, coordinator.state.evaluated
     problem = coordinator.setup.problem
-    x = problem.space.decode(record.x, state.starts or []).copy()
+    x = record.point(problem.space, state.starts)
     return IntermediateResult(
         x=x,
         params=problem.variables.params(x),
-        fun=record.fun,
+        fun=problem.sign * record.fun,
         nfev=record.nfev - record.njev,
         nit=len(state.history),
         maxcv=record.maxcv(coordinator.rows),
@@ -51,12 +52,13 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
     noise = _noise(state) if given is None else given
     no_context = state.outputs is not None and np.isnan(state.outputs[0])
     all_failed = no_context and record.fun >= min(state.marker, markers.FIRST_CEILING)
-    flaw, message = _flaw(record, coordinator.rows, all_failed, _message(coordinator, status))
+    flaw, message = _flaw(record, coordinator, all_failed, _message(coordinator, status))
     if (runaway := state.runaway) is not None:
         name = coordinator.setup.problem.variables.name(runaway, "x")
+        goes, extreme = ("rises", "maximum") if coordinator.setup.problem.maximize else ("falls", "minimum")
         flaw, message = (
             Status.NO_FINITE_VALUE,
-            (f"The objective falls for ever as {name} goes to infinity, so it has no minimum. Bound that variable."),
+            f"The objective {goes} for ever as {name} goes to infinity, so it has no {extreme}. Bound that variable.",
         )
     ended = status in _ORDERLY_ENDS
     problem, rows, posterior = coordinator.setup.problem, coordinator.rows, None
@@ -64,26 +66,37 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
     if problem.residuals:
         posterior = posterior_of(problem, state, record.outputs[1 : 1 + count])
         more["residuals"] = posterior.own_residuals.copy()
+    curve = curve_of(coordinator)
+    verdict = verdict_of(coordinator, curve, flawed=flaw is not None)
+    constraints, columns = constraint_table(coordinator, converged=verdict.word == "converged")
     result = Result(
         intermediate_result(coordinator),
         success=ended and flaw is None,
         status=int(flaw if ended and flaw else status),
         message=message
-        + ("" if flaw == Status.NO_FINITE_VALUE else _error_note(coordinator, status, noise))
+        + (verdict.evidence and f" {verdict.evidence}")
+        + ("" if flaw == Status.NO_FINITE_VALUE else _error_note(coordinator))
         + _failures(record)
-        + _near_miss(state)
+        + _near_miss(state, problem.sign)
         + (posterior.caveat if posterior else "")
         + "".join(f" {text}" for warning in WARNINGS.values() if (text := warning(coordinator))),
-        terms=record.outputs[1 : 1 + count].copy() if problem.reports_terms else None,
+        verdict=verdict.word,
+        constraints=constraints,
+        jac=gradient_of(coordinator),
+        convergence=convergence_table(curve, problem.sign),
+        terms=problem.sign * record.outputs[1 : 1 + count] if problem.reports_terms else None,
         njev=record.njev,
         noise=noise,
         nfail=record.nans,
         first_failure=record.first_failure,
         groups=[group.copy() for group in coordinator.groups()],
         separable=coordinator.structure().separable.copy(),
-        history=_history_table(state.history, names_solvers=coordinator.method.subsolver is None),
+        history=_history_table(state.history, problem.sign, names_solvers=coordinator.method.subsolver is None),
         **more,
     )
+    details, variables = details_of(result), problem.variables
+    details.columns, details.maximize, details.slots = columns, problem.maximize, variables.slots
+    details.bounds, details.structure = np.column_stack([variables.lower, variables.upper]), learned_structure(state)
     return Fit.of(result, posterior) if posterior else result
 
 
@@ -104,15 +117,18 @@ def _message(coordinator: Coordinator, status: Status) -> str:
     return f"{message} {hint}" if hint else message
 
 
-def _flaw(record: Record, rows: Rows | None, all_failed: bool, message: str) -> tuple[Status | None, str]:
+def _flaw(record: Record, coordinator: Coordinator, all_failed: bool, message: str) -> tuple[Status | None, str]:
     """What keeps the best point from being an answer, and the message with that added."""
+    rows, maximize = coordinator.rows, coordinator.setup.problem.maximize
     if record.fun == -np.inf:
-        return Status.NO_FINITE_VALUE, "The objective returned -inf, so it has no finite minimum."
+        value, extreme = ("inf", "maximum") if maximize else ("-inf", "minimum")
+        return Status.NO_FINITE_VALUE, f"The objective returned {value}, so it has no finite {extreme}."
     if not np.isfinite(record.fun):
         message += f" No finite value was found in {record.nfev:,} evaluations: all were NaN, infinite or failed."
         return Status.NO_FINITE_VALUE, message
     if all_failed:
-        message += f" No evaluation gave less than {record.fun:g}, which looks like the model's mark of a failure."
+        beyond = f"more than {-record.fun:g}" if maximize else f"less than {record.fun:g}"
+        message += f" No evaluation gave {beyond}, which looks like the model's mark of a failure."
         return Status.NO_FINITE_VALUE, message
     if rows and not record.feasible:
         worst = int(rows.violations(record.outputs[1:]).argmax())
@@ -132,7 +148,7 @@ def _noise(state: RunState) -> float:
     return max(float(measured.accuracy.errors(record.outputs)[0]), ROUNDING * abs(record.fun))
 
 
-def _error_note(coordinator: Coordinator, status: Status, noise: float) -> str:
+def _error_note(coordinator: Coordinator) -> str:
     """What the model's error has meant for the run."""
     state, accuracy, record = coordinator.state, coordinator.accuracy, coordinator.state.evaluated
     if not accuracy.inexact:
@@ -140,9 +156,6 @@ def _error_note(coordinator: Coordinator, status: Status, noise: float) -> str:
     text = ""
     if record.averaged:
         text += f" The model does not repeat its values, so `fun` is the mean of {record.averaged} fresh evaluations."
-    earlier = [row for row in state.history if row.feasible and row.nfev <= (1 - _TUNING.last_part) * record.nfev]
-    if status != Status.TARGET and earlier and earlier[-1].fun - record.fun < _TUNING.limiting * noise:
-        text += f" The model's error, about {noise:.2g} in one evaluation, limits the answer: no larger gain was left."
     if state.learned and not state.learned.structure.verified:
         text += " The error hid which variables interact, so the groups are a guess."
     problem = coordinator.setup.problem
@@ -189,7 +202,7 @@ def constraint_warning(coordinator: Coordinator) -> str | None:
 WARNINGS = {Phase.JAC_CHECK.value: jac_warning, Phase.CONSTRAINT_CHECK.value: constraint_warning}  # by a round's phase
 
 
-def _near_miss(state: RunState) -> str:
+def _near_miss(state: RunState, sign: float) -> str:
     record, (value, violation) = state.evaluated, state.evaluated.near_miss
     first = next((row.fun for row in state.history if row.feasible), record.fun)
     if (
@@ -199,7 +212,7 @@ def _near_miss(state: RunState) -> str:
     ):
         return ""
     return (
-        f" A point with the far better value {value:.6g} broke the constraints by only {violation:.2g}."
+        f" A point with the far better value {sign * value:.6g} broke the constraints by only {violation:.2g}."
         " A wider tolerance would accept such points."
     )
 
@@ -213,7 +226,7 @@ def _failures(record: Record) -> str:
     return text
 
 
-def _history_table(rows: list[HistoryRow], *, names_solvers: bool) -> Any:
+def _history_table(rows: list[HistoryRow], sign: float, *, names_solvers: bool) -> Any:
     """A history whose turns are all from an earlier release keeps the columns that it had."""
     import pyarrow as pa
 
@@ -223,4 +236,16 @@ def _history_table(rows: list[HistoryRow], *, names_solvers: bool) -> Any:
     if any(row.solvers for row in rows) or (names_solvers and not any(row.groups for row in rows)):
         kinds |= {"solvers": pa.list_(pa.string()), "gains": pa.list_(real)}
     kinds |= {name: real for row in rows for name in row.columns if name not in kinds}
-    return pa.Table.from_pylist([{**row._asdict(), **row.columns} for row in rows], pa.schema(kinds))
+    return pa.Table.from_pylist(
+        [{**row._asdict(), "fun": sign * row.fun, **row.columns} for row in rows], pa.schema(kinds)
+    )
+
+
+def convergence_table(curve: Array, sign: float) -> Any:
+    import pyarrow as pa
+
+    return pa.table({"nfev": curve[:, 0].astype(np.int64), "fun": sign * curve[:, 2], "violation": curve[:, 1].copy()})
+
+
+def learned_structure(state: RunState) -> Structure | None:
+    return state.learned.structure if state.learned and state.learned.structure.independent else None

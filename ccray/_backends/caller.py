@@ -1,71 +1,52 @@
 """The backend whose one worker is the caller: it offers points by number, and is told their outputs."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from ccray._backends.batch import Batch
+from ccray._backends.host import Request
 from ccray._backends.local import sizing_outcome, sizing_point
 from ccray._backends.protocol import Done
-from ccray._backends.spread import Batch, Spreader
-from ccray._evaluation.ranking import WORST, Key, better, result_key
+from ccray._backends.spread import Spreader
+from ccray._evaluation.journal import Entries
+from ccray._evaluation.points import Points
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Task
 from ccray._evaluation.watch import Watch
 from ccray._numerics.types import Array
 
-Recall = Callable[[int, Array], Array | None]  # what was told of this point, by this number, before a resume
-
-
-class Told(NamedTuple):
-    key: Key
-    x: Array
-    outputs: Array
-
 
 class CallerBackend:
     lost = None
 
-    def __init__(self, setup: Setup, sizes: list[int], parallelism: int, recall: Recall | None) -> None:
+    def __init__(self, setup: Setup, sizes: list[int], parallelism: int) -> None:
         """Where the number of terms is not yet known, `sizes` has 0 for it."""
-        self._setup, self._recall, self._spreader = setup, recall, Spreader(setup, parallelism, Watch())
-        self._set_sizes(sizes)
-        self._unsent: list[Batch] = []
-        self._complete: list[Batch] = []
+        self._setup, self._spreader = setup, Spreader(setup, parallelism, Watch())
+        self._spreader.on_open = self._answer_guarded
+        self.rows = setup.rows(sizes)
         self.open: dict[int, tuple[Batch, int]] = {}  # by number: the points that are out, with their rows
-        self.counts: dict[int, list[int]] = {}  # by task: the points that are known, and the failures among them
-        self.best = Told(WORST, np.zeros(0), np.zeros(0))
-
-    def _set_sizes(self, sizes: list[int]) -> None:
-        self.rows = self._setup.rows(sizes)
-        self._limits, self._told_width = self.rows.limits(), 1 + sum(sizes[: self._setup.problem.joint_count])
-
-    @property
-    def can_go_on(self) -> bool:
-        return bool(self._complete)
+        self.can_go_on = False
 
     def submit(self, tasks: list[Task]) -> None:
         for task in tasks:
-            self.counts[task.number] = [0, 0]
-            if task.context.opposed is not None:
-                self._limits = self.rows.with_opposed(task.context.opposed).limits()
             if task.context.sizes is None:
-                self._spreader.opened.append(self._sizing_batch(task))
-            else:  # with a replay, its points would be numbered otherwise
-                self._spreader.begin(task._replace(turn=task.turn._replace(replay=None), journal=[]))
+                self._ask_for_sizes(task)
+            else:
+                self._spreader.begin(task)
 
     def collect(self) -> Done:
-        spreader = self._spreader
-        while not spreader.done and (spreader.opened or self._complete):
-            while spreader.opened:
-                self._open(spreader.opened.pop(0))
-            if self._complete:
-                self._complete.pop(0).wake()
-                spreader.fill_up()
-        return spreader.take_done()
+        self._spreader.advance()
+        self.can_go_on = False
+        return self._spreader.take_done()
+
+    def wait_for_late_points(self) -> bool:
+        self.can_go_on = False
+        return False
 
     def halt(self) -> Done:
-        self._unsent, self._complete, self.open = [], [], {}
+        self.open = {}
         return self._spreader.halt()
 
     def close(self) -> None:
@@ -73,64 +54,71 @@ class CallerBackend:
 
     def offers(self) -> Iterator[tuple[int, Array]]:
         """New points with their numbers, the most urgent first. Each is out once it has been yielded."""
-        self._unsent.sort(key=Batch.urgency)
-        while self._unsent:
-            batch = self._unsent[0]
-            row, batch.sent = batch.sent, batch.sent + 1
-            if batch.sent == len(batch.points):
-                del self._unsent[0]
-            if not batch.known[row] and batch.first + row not in self.open:
-                self.open[batch.first + row] = batch, row
-                yield batch.first + row, batch.points[row]
+        while parts := self._spreader.queue.take(1):
+            [(batch, rows)] = parts
+            self.open[batch.first + rows.start] = batch, rows.start
+            yield batch.first + rows.start, batch.points.row(rows.start)
 
-    def reopen(self, numbers: set[int]) -> None:
-        """Takes those of the waiting points that were out before a resume to be out again."""
-        for batch in self._unsent:
-            rows = [row for row in np.flatnonzero(~batch.known).tolist() if batch.first + row in numbers]
-            self.open.update({batch.first + row: (batch, row) for row in rows})
+    def waiting(self) -> dict[int, tuple[Batch, int]]:
+        """The points that have yet to be offered."""
+        batches = self._spreader.queue.batches()
+        return {batch.first + row: (batch, row) for batch in batches for row in np.flatnonzero(~batch.out).tolist()}
 
-    def tell(self, number: int, outputs: Array | float) -> None:
-        self._accept(*self.open.pop(number), outputs)
+    def reopen(self, number: int, batch: Batch, row: int) -> None:
+        """Takes a waiting point to be out."""
+        batch.hand_out(row)
+        self.open[number] = batch, row
 
-    def _accept(self, batch: Batch, row: int, told: Array | float) -> None:
-        if (terms := np.size(told) - self._told_width) > 0:  # the first point has shown how many there are
-            self._set_sizes([terms, *self.rows.sizes[1:]])
-            batch.outputs = np.insert(batch.outputs, [1] * terms, 0.0, axis=1)
-        outputs, counts = batch.outputs[row], self.counts[batch.task.number]
-        outputs[: self._told_width] = told
-        key = result_key(outputs, self._limits)
-        if better(*key, *self.best.key):
-            self.best = Told(key, batch.points[row, : self._setup.problem.dim].copy(), outputs.copy())
-        counts[0] += 1
-        counts[1] += key[0] == np.inf and bool(np.isnan(outputs).any())
-        batch.known[row], batch.missing = True, batch.missing - 1
-        if not batch.missing:
-            self._complete.append(batch)
+    def entries(self, number: int, told: Array) -> Entries:
+        """What telling this would add to the log."""
+        batch, row = self.open[number]
+        return batch.entries(row, self.completed(batch.points.row(row), told)[None], [math.nan], {})
 
-    def _open(self, batch: Batch) -> None:
-        """Fills in the linear constraints, and all that needs no asking."""
+    def tell(self, entries: Entries) -> None:
+        batch, row = self.open.pop(entries.number)
+        self._fit_to(batch, entries.outputs[0])
+        batch.accept(row, entries.outputs, {})
+        self.can_go_on |= bool(self._spreader.ready or self._spreader.done or batch.answered)
+
+    def completed(self, point: Array, told: Array) -> Array:
+        """With the linear constraints, which ccray computes itself."""
+        matrix = self.rows.matrix
+        return told if matrix is None else np.append(told, (matrix @ point[: self._setup.problem.dim, None]).T)
+
+    def expect_outputs(self, count: int) -> None:
+        """The first point shows how many terms there are."""
+        if (terms := count - 1 - self.rows.count) > 0:
+            self.rows = self._setup.rows([terms, *self.rows.sizes[1:]])
+
+    def _fit_to(self, batch: Batch, outputs: Array) -> None:
+        if outputs.size > batch.outputs.shape[1]:
+            self.expect_outputs(outputs.size)
+            batch.outputs, batch.limits = np.zeros((1, outputs.size)), self.rows.limits()
+
+    def _answer_guarded(self, batch: Batch) -> None:
+        """A point that breaks a `keep_feasible` constraint is not offered."""
         problem, rows = self._setup.problem, self.rows
-        if rows.matrix is not None:
-            batch.outputs[:, self._told_width :] = (rows.matrix @ batch.points[:, : problem.dim].T).T
-        admitted = np.ones(len(batch.points), bool)
-        for k in problem.guards:
-            admitted &= problem.constraints[k].admits(batch.outputs[:, rows.columns(k)])
-        for row in np.flatnonzero(~admitted).tolist():
-            self._accept(batch, row, np.append(np.inf, np.full(self._told_width - 1, np.nan)))
-        for row in np.flatnonzero(admitted).tolist() if self._recall else ():
-            if self._recall and (told := self._recall(batch.first + row, batch.points[row])) is not None:
-                self._accept(batch, row, told)
-        if batch.missing:
-            self._unsent.append(batch)
+        unknown = np.append(np.inf, np.full(sum(rows.sizes[: problem.joint_count]), np.nan))
+        for row in np.flatnonzero(~batch.out).tolist() if problem.guards else ():
+            outputs = self.completed(batch.points.row(row), unknown)[None]
+            if not all(problem.constraints[k].admits(outputs[:, rows.columns(k)])[0] for k in problem.guards):
+                batch.hand_out(row)
+                batch.task.journal.write(batch.entries(row, outputs, [0.0], {}))
+                batch.accept(row, outputs, {})
 
-    def _sizing_batch(self, task: Task) -> Batch:
+    def _ask_for_sizes(self, task: Task) -> None:
         """The sizes are known here, but `minimize` must spend its first round on them, and the two are to agree."""
-        context, outputs = task.context, np.zeros((1, 1 + self.rows.count))
 
-        def finish() -> None:
+        def finish(batch: Batch) -> None:
             blocks = np.split(batch.outputs, np.cumsum([1, *self.rows.sizes[:-1]]), axis=1)
             known = self.rows.terms or not self._setup.problem.reports_terms
-            self._spreader.done.append((task.number, sizing_outcome(self._setup, context.x, blocks if known else None)))
+            outcome = sizing_outcome(self._setup, task.context.x, blocks if known else None)
+            self._spreader.done.append((task.number, outcome))
 
-        batch = Batch(task, task.number, sizing_point(self._setup, task.turn, context)[None], outputs, finish)
-        return batch
+        points = Points.of(sizing_point(self._setup, task.turn, task.context)[None])
+        batch = Batch(task, task.number, Request(points, 1), self.rows.limits(), finish)
+        if paid := task.journal.book.by_number.get(task.number):
+            self._fit_to(batch, paid.outputs)
+        batch.recall()
+        self._answer_guarded(batch)
+        self._spreader.queue.push(batch)

@@ -86,6 +86,9 @@ class Workers:
             self._costs.extend(outcome.seconds / outcome.spent for _, outcome in done if outcome.spent)
         return done
 
+    def wait_for_late_points(self) -> bool:
+        return bool(self._backend.wait_for_late_points())
+
     def halt(self) -> Done:
         return self._backend.halt() if self._backend else []
 

@@ -10,6 +10,7 @@ from ccray._backends.protocol import Done
 from ccray._evaluation.algebra import watched_by
 from ccray._evaluation.gate import Gate
 from ccray._evaluation.interpreted import Failures, Halted, as_a_whole
+from ccray._evaluation.journal import Entries, Journal
 from ccray._evaluation.ranking import WORST, result_key
 from ccray._evaluation.sandbox import Sandbox
 from ccray._evaluation.seeding import seed_of
@@ -17,6 +18,7 @@ from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Context, Found, Outcome, Piece, Task, Turn
 from ccray._evaluation.watch import Watch
 from ccray._evaluation.workdir import inside
+from ccray._model.constraints import Names
 from ccray._numerics import jit
 from ccray._numerics.types import Array
 
@@ -39,14 +41,17 @@ class LocalBackend:
         task = self.waiting.popleft()
         return [(task.number, self.take(task.turn, task.context, task.journal))]
 
+    def wait_for_late_points(self) -> bool:
+        return True  # none is ever left out here
+
     def halt(self) -> Done:
         self.waiting.clear()
         return []
 
-    def take(self, turn: Turn, context: Context, journal: list[Array] | None = None) -> Outcome:
+    def take(self, turn: Turn, context: Context, journal: Journal) -> Outcome:
         with inside(self._folder), watched_by(self._watch):
             if context.sizes is None:
-                return self._find_sizes(turn, context)
+                return self._find_sizes(turn, context, journal)
             return self.prepare(context.sizes).take(turn, context, journal)
 
     def compute(self, sizes: list[int], points: Array, *, derivatives: bool) -> Piece:
@@ -64,29 +69,39 @@ class LocalBackend:
             problem, rows, source = self._setup.problem, self._setup.rows(sizes), None
             if self._sandbox:
                 source = as_a_whole(problem, rows, self._sandbox)
-            self._gate = Gate(problem, rows, skip_errors=self._setup.skip_errors, watch=self._watch, source=source)
+            self._gate = Gate(
+                problem,
+                rows,
+                skip_errors=self._setup.skip_errors,
+                watch=self._watch,
+                source=source,
+                logs=self._setup.logs,
+            )
         return self._gate
 
-    def _find_sizes(self, turn: Turn, context: Context) -> Outcome:
+    def _find_sizes(self, turn: Turn, context: Context, journal: Journal) -> Outcome:
         """The outcome's state is the sizes, or None if the evaluation failed."""
         failures, began = Failures(self._setup.skip_errors), jit.working_clock()
+        point = sizing_point(self._setup, turn, context)
         try:
-            blocks = self._blocks_at(sizing_point(self._setup, turn, context), failures)
+            blocks, names = self._blocks_at(point, failures)
             outcome = sizing_outcome(self._setup, context.x, blocks)
         except (Halted, KeyboardInterrupt, Exception) as reason:
             self._watch.stopped |= isinstance(reason, KeyboardInterrupt)
-            nothing, error = Found(WORST, context.x, np.full(1, np.nan)), isinstance(reason, Exception)
-            return Outcome(None, WORST, nothing, nothing, halted=True, error=reason if error else None)
+            return Outcome.given_up(reason if isinstance(reason, Exception) else None)
         outcome.first_failure, outcome.seconds = failures.first, max(jit.working_clock() - began, 0.0)
+        outcome.names, texts = names, {0: failures.first} if failures.first else {}
+        outputs = outcome.best.outputs[None]
+        journal.write(Entries(journal.first, journal.solver, point[None], outputs, [outcome.seconds], texts))
         return outcome
 
-    def _blocks_at(self, x: Array, failures: Failures) -> list[Array] | None:
+    def _blocks_at(self, point: Array, failures: Failures) -> tuple[list[Array] | None, list[Names]]:
         try:
             self._watch.in_user_code = True
-            return (self._sandbox or self._setup.problem).blocks(x[None])
+            return (self._sandbox or self._setup.problem).named_blocks(point[None])
         except Exception as error:
-            failures.handle(error, x[: self._setup.problem.dim])
-            return None
+            failures.handle(error, *self._setup.problem.apart(point))
+            return None, []
         finally:
             self._watch.in_user_code = False
 

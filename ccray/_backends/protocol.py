@@ -17,6 +17,9 @@ class Backend(Protocol):
     def collect(self) -> Done:
         """Waits for at least one task. It returns none after a stop, or if only the caller can compute more."""
 
+    def wait_for_late_points(self) -> bool:
+        """Waits a while for those that the search has gone on without. False if only the caller can compute them."""
+
     def halt(self) -> Done:
         """Gives up all tasks, and returns what they have got."""
 

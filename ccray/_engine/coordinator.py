@@ -13,7 +13,7 @@ from ccray._engine.measurements.landscape import Ruggedness
 from ccray._engine.measurements.output_pattern import OutputPattern
 from ccray._engine.measurements.randomness import SeedDecides, SingleEffects
 from ccray._engine.measurements.second_opinion import OtherValleys
-from ccray._engine.measurements.start import FirstPoint, NewStart, Sizes
+from ccray._engine.measurements.start import AddedPoint, FirstPoint, NewStart, Sizes
 from ccray._engine.measurements.step_scale import FarVariables, FirstReach, MagnitudeOfVastRanges, adapt_step_scale
 from ccray._engine.measurements.structure import Interactions
 from ccray._engine.measurements.sweep import UnseenPoints
@@ -29,6 +29,7 @@ MEASUREMENTS = (
     Sizes(),
     NewStart(),
     FirstPoint(),
+    AddedPoint(),
     MagnitudeOfVastRanges(),
     SeedDecides(),
     NoisyResult(),
@@ -51,6 +52,8 @@ MEASUREMENTS = (
 
 
 class Coordinator(Run):
+    phase = Phase.START  # of the round in progress
+
     @property
     def finished(self) -> bool:
         if not self.method.searches:
@@ -79,11 +82,14 @@ class Coordinator(Run):
         phase, steps = self._choose_round()
         if state.schedule.flights and (phase != Phase.EVOLVE or self.finished or self.on_target):
             phase, steps = Phase.EVOLVE, land(self)  # all else waits for them
+        self.phase = phase
         turns = (yield from steps) or Turns()
         record = state.record
         state.idle_rounds = state.idle_rounds + 1 if record.nfev == spent else 0
         if not state.measured.first_level and np.isfinite(self.outputs()[0]):
             state.measured.first_level = abs(float(self.outputs()[0]))
+        if state.first_outputs is None and np.isfinite(self.outputs()).all():
+            state.first_outputs = self.outputs()
         if record.feasible and record.fun + TUNING.ending.gain * abs(record.fun) < state.last_gain[1]:
             state.last_gain = record.nfev, record.fun
         number, nfev, maxcv = len(state.history) + 1, record.nfev - record.njev, record.maxcv(self.rows)

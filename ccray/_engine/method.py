@@ -37,6 +37,7 @@ class Method(NamedTuple):
     parallelism: int = TUNING.width.default
     ends_early: bool = False  # the budget is a limit, not a duty
     batch_size: int | None = None
+    skips: bool = False  # it goes on without stragglers
 
     @property
     def points_at_once(self) -> int:
@@ -62,7 +63,8 @@ class Method(NamedTuple):
         return not (self.subsolver and self.subsolver.capabilities.handles_constraints)
 
 
-def resolve_method(name: Any, grouping: Any, subsolver: Any, problem: Definition) -> Method:
+def resolve_method(name: Any, grouping: Any, subsolver: Any, problem: Definition, stragglers: Any = "wait") -> Method:
+    skips = look_up("stragglers", stragglers, {"wait": False, "skip": True})
     preset = look_up("method", name, PRESETS)
     if grouping is None:
         declared = (
@@ -73,7 +75,12 @@ def resolve_method(name: Any, grouping: Any, subsolver: Any, problem: Definition
         subsolver = preset.subsolver
     resolved = None if subsolver is None else subsolvers.resolve(subsolver)
     return Method(
-        name.lower(), groupings.resolve(grouping, problem), resolved, preset.adaptive, batch_size=problem.batch_size
+        name.lower(),
+        groupings.resolve(grouping, problem),
+        resolved,
+        preset.adaptive,
+        batch_size=problem.batch_size,
+        skips=skips,
     )
 
 

@@ -178,7 +178,7 @@ def _inverse_root(slopes: Array) -> tuple[Array, Array]:
 
 def posterior_of(problem: Definition, state: RunState, residuals: Array) -> Posterior:
     space, found = problem.space, state.linearisation if np.isfinite(state.evaluated.fun) else None
-    x = space.decode(state.evaluated.x, state.starts or [])
+    x = state.evaluated.point(space, state.starts)
     if found and not (found.in_modes or _holds_at(found, problem, state, residuals)):
         found = None
     if found and found.in_modes and not problem.priors:

@@ -9,6 +9,7 @@ from ccray._engine.constraints.lagrangian import LagrangianState
 from ccray._engine.constraints.repair import RepairState
 from ccray._engine.measurements.accuracy import Measured
 from ccray._engine.measurements.jac_check import JacCheck
+from ccray._engine.measurements.start import Added
 from ccray._engine.measurements.step_scale import first_step_scale, vast_ranges
 from ccray._engine.measurements.structure import Learned
 from ccray._engine.method import Method
@@ -20,7 +21,8 @@ from ccray._evaluation.job import Linearisation, Solution
 from ccray._evaluation.memo import Memo
 from ccray._evaluation.ranking import WORST
 from ccray._evaluation.setup import Setup
-from ccray._evaluation.turn import StepScale
+from ccray._evaluation.turn import Slopes, StepScale
+from ccray._model.constraints import Names
 from ccray._model.pattern import Pattern
 from ccray._model.space import Space
 from ccray._model.state import versioned
@@ -68,8 +70,11 @@ class RunState:
     history: list[HistoryRow] = field(default_factory=list)
     tasks: int = 0  # the number of the next task, leaving aside the round in progress
     issued: int = 0  # a number beyond all that have been issued
-    replays: dict[int, list[Array]] = field(default_factory=dict)  # the journals of unfinished tasks, by number
-    partial: Record | None = None  # the record with their evaluations, if they were cut short
+    partial: Record | None = None  # the record with the evaluations of unfinished tasks
+    names: list[Names] = field(default_factory=list)  # of g and h, if the model returns them as dicts
+    first_outputs: Array | None = None  # at the start
+    gradient: Slopes | None = None  # in all variables: of each, the one that was measured nearest the best point
+    added: list[Added] = field(default_factory=list)  # points that the search has yet to hear of
 
     @property
     def evaluated(self) -> Record:
@@ -80,17 +85,24 @@ class RunState:
     def has_searched(self) -> bool:
         return any(population.state is not None for population in self.schedule.populations) or bool(self.lagrangian)
 
-    def forget_journals(self) -> None:
-        """For when the plan is about to differ. What the last round had evaluated still counts."""
-        self.record, self.partial, self.replays = self.evaluated, None, {}
+    def counts(self, numbers: Array) -> Array:
+        """A mask of the evaluations with these numbers that the record has counted."""
+        counted = numbers < self.tasks
+        for flight in self.schedule.flights:
+            counted &= (numbers < flight.number) | (numbers >= flight.number + flight.span)
+        return counted
+
+    def give_up_plan(self) -> None:
+        """For when the plan is about to differ. What unfinished tasks had evaluated still counts."""
+        self.record, self.partial = self.evaluated, None
         self.schedule.flights, self.tasks = [], max(self.tasks, self.issued)
 
     def knows_start(self, space: Space, x0: Array) -> bool:
         starts = self.starts or []
-        return any(np.array_equal(x0, known) for known in [space.decode(self.evaluated.x, starts), *starts])
+        return any(np.array_equal(x0, known) for known in [self.evaluated.point(space, starts), *starts])
 
     def add_start(self, space: Space, x0: Array) -> None:
-        self.forget_journals()
+        self.give_up_plan()
         self.starts = [*(self.starts or []), x0]
         self.waiting_start = space.encode(x0)
 

@@ -18,6 +18,8 @@ class WidthTuning(NamedTuple):
     oversubscription: float = 1.5  # points for each worker: the quick ones take a second, while the slowest still runs
     flights: int = 2  # rounds in progress: the second fills the gaps of the first
     filled: float = 1 / 3  # variables for each point of the width, with which a round's gradients leave no such gaps
+    many: int = 4  # turns, whose gradients then fill the gaps of one another's line searches
+    crowded: float = 5  # variables for each point of the width, from which so many turns need no speculation
     depth: int = 24  # batches in a turn, so that turns end together, and the merge's one or two are a small part
     background_depth: int = 8  # such a turn advances only in gaps, and must not hold up the next
     least: int = 16  # points in a batch of a turn that is not among the most urgent: about a usual population
@@ -87,8 +89,7 @@ class AccuracyTuning(NamedTuple):
     float32_bits: float = 8  # roundings by which two machines may differ on a model in single precision
     rounding_margin: float = 8  # a gain within this many roundings of the merit is none
     gain_margin: float = 2  # a gain within this many errors may be luck
-    limiting: float = 10  # the error limits the answer if the run's last part gained less than this many errors
-    last_part: float = 0.25  # of the evaluations
+    limiting: float = 10  # a round that gains less than this many errors is in the noise
 
 
 class NoiseTuning(NamedTuple):

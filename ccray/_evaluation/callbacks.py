@@ -3,17 +3,20 @@
 import ctypes
 import math
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ccray._evaluation import kernel
 from ccray._evaluation.calls import DATA, ENTRY, LIMIT, SPENT
-from ccray._evaluation.interpreted import Failures, Halted, Source, differentiate
+from ccray._evaluation.interpreted import Elsewhere, Failures, Halted, Source, differentiate
 from ccray._evaluation.journal import Journal
-from ccray._evaluation.kernel import FAILED, POLL
+from ccray._evaluation.kernel import BEST, FAILED, FULL, POLL
 from ccray._evaluation.layout import Layout
+from ccray._evaluation.logged import Logged
+from ccray._evaluation.ranking import Key, best_row, better
 from ccray._evaluation.seeding import Seeding
 from ccray._evaluation.watch import Watch
 from ccray._model.constraints import Rows
@@ -30,15 +33,22 @@ _LONGEST_POLL = 20_000  # evaluations, in case they suddenly slow down
 _WORD = ctypes.c_int64
 
 
-class Callbacks:
+class Callbacks(ABC):
     """Owns the kernel's memory and answers its requests. `Gate` adds turns, and what subsolvers may use."""
 
     def __init__(
-        self, problem: Definition, rows: Rows, skip_errors: bool, watch: Watch, source: Source | None, parallelism: int
+        self,
+        problem: Definition,
+        rows: Rows,
+        skip_errors: bool,
+        watch: Watch,
+        source: Source | None,
+        parallelism: int,
+        logs: bool,
     ) -> None:
         self.rows = rows
         self._problem, self._watch, self._skip_errors = problem, watch, skip_errors
-        self._layout = Layout(problem, rows, source, parallelism)
+        self._layout = Layout(problem, rows, source, parallelism, logs)
         self._memory = memory = self._layout.allocate()
         self._pinned = Pinned(memory, cache=True)
         self._status = fields_view(memory.status)
@@ -59,12 +69,14 @@ class Callbacks:
     def spent(self) -> int:
         return int(self.handle[SPENT])
 
-    def _open(self, allowance: int, limit: int, replay: Array | None, journal: list[Array]) -> None:
+    def _open(self, allowance: int, limit: int, journal: Journal) -> None:
         self.handle[SPENT:] = 0, allowance, limit, 0, 0
         self._status.explain = True
         self._failures, self._halted = Failures(self._skip_errors), False
         self._error: BaseException | None = None
-        self._journal, self._njev = Journal(journal, replay, 1 + self.rows.count), 0
+        self._journal, self._njev, self._source = journal, 0, self._layout.source
+        if self._source and (journal.book.writer is not None or journal.book.has_entries):
+            self._source = Logged(self._source, journal, self._watch)
 
     def _differentiate(self, point: Array) -> Derivatives:
         self._check_watch(time.monotonic())
@@ -72,8 +84,8 @@ class Callbacks:
             self._watch.in_user_code = True
             if self._halted:
                 raise Halted
-            if source := self._layout.source:
-                return source.differentiate(point, self._failures)
+            if self._source:
+                return self._source.differentiate(point, self._failures)
             return differentiate(self._problem, point, self.rows.sizes, self._failures)
         except BaseException as error:
             self._watch.in_user_code = False
@@ -97,6 +109,8 @@ class Callbacks:
                 self._poll()
             elif request == FAILED:
                 self._explain_failure()
+            elif request == FULL:
+                cast(Elsewhere, self._source).hold(self._with_seeds(self._memory.staging))
             else:
                 return self._serve_staged(request)
         except BaseException as error:
@@ -111,12 +125,30 @@ class Callbacks:
         self._polled = now
         self._check_watch(now)
 
-    def _check_watch(self, now: float) -> None:
+    def _check_watch(self, now: float, unranked: int = 0) -> None:
         if now - self._pulsed >= _POLL_SECONDS:
             self._pulsed = now
+            self._tell_journal(unranked)
             self._watch.pulse()
         if self._watch.due():
             self._halt()
+
+    def _tell_journal(self, unranked: int) -> None:
+        """Of the turn so far, with the first rows of a chunk that the kernel has yet to count and rank."""
+        journal, memory = self._journal, self._memory
+        journal.spent, journal.njev = self.spent + unranked, self._njev
+        journal.nans, journal.first_failure = int(self._status.nans), self._failures.first
+        key: Key = tuple(memory.keys[BEST].tolist())
+        if better(*key, *journal.best.key):
+            journal.note_best(key, self._decoded_whole(memory.parts[BEST, : self._status.size]), memory.kept[BEST])
+        if unranked and self._layout.local:
+            row, key = best_row(memory.outputs[:unranked], memory.limits)
+            journal.note_best(key, memory.staging[row], memory.outputs[row])
+            journal.nans += int(np.isnan(memory.outputs[:unranked]).any(axis=1).sum())
+
+    @abstractmethod
+    def _decoded_whole(self, x: Array) -> Array:
+        """The point that the model gets for the group's part of it."""
 
     def _explain_failure(self) -> None:
         """Compiled code reports only that it raised, so Python repeats the call to get the exception."""
@@ -146,17 +178,16 @@ class Callbacks:
         return 1
 
     def _serve_staged(self, count: int) -> int:
-        outputs = self._memory.outputs[:count]
-        known = self._journal.replayed(self.spent, count) if self._ready is None else self._ready[None]
-        outputs[: len(known)], replayed, self._ready = known, len(known), None
+        if self._ready is not None:
+            self._memory.outputs[0], self._ready = self._ready, None
+            return 1
         filled, watch, clock = 0, self._watch, time.monotonic
         next_check = min(self._pulsed + _POLL_SECONDS, watch.deadline)
         try:
-            for filled in self._fill(replayed, count):
+            for filled in self._fill(count):
                 if watch.stopped or clock() >= next_check:
                     watch.in_user_code = False
-                    self._journal.write(self.spent, outputs[: replayed + filled])
-                    self._check_watch(clock())
+                    self._check_watch(clock(), filled)
                     if self._halted:
                         break
                     next_check = min(self._pulsed + _POLL_SECONDS, watch.deadline)
@@ -165,19 +196,18 @@ class Callbacks:
         except BaseException as error:
             watch.in_user_code = False
             self._halt(error)
-        self._journal.write(self.spent, outputs[: replayed + filled])
-        return replayed + filled
+        return filled
 
-    def _fill(self, first: int, count: int) -> Iterator[int]:
-        assert self._layout.source
-        points = self._with_seeds(self._memory.staging[:count])
+    def _fill(self, count: int) -> Iterator[int]:
+        assert self._source
         if self._watch.due():
             self._halt()
-        if self._halted or first == count:
+        if self._halted:
             return iter(())
-        self._watch.in_user_code = True
         memory = self._memory
-        return self._layout.source.fill(points[first:], memory.outputs[first:count], self._failures)
+        points = self._with_seeds(memory.staging[: (count - 1) % len(memory.staging) + 1])
+        self._watch.in_user_code = True
+        return self._source.fill(points, memory.outputs[:count], self._failures)
 
     def _with_seeds(self, points: Array) -> Array:
         """Beyond the gate, a seeded model's point has its seed as a last entry."""

@@ -2,21 +2,21 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ccray._evaluation import kernel, markers, memo
 from ccray._evaluation.callbacks import Callbacks
 from ccray._evaluation.calls import ALLOWANCE, ASKED, LIMIT, MOST_ASKED, RECALLED, SPENT, Box, still_open
-from ccray._evaluation.interpreted import Halted, Source
+from ccray._evaluation.interpreted import Elsewhere, Halted, Source
 from ccray._evaluation.job import Report
-from ccray._evaluation.journal import packed, unpacked
+from ccray._evaluation.journal import Book, Collected, Journal
 from ccray._evaluation.kernel import BEST, LEADER
 from ccray._evaluation.proposals import checked_outputs, checked_points, checked_probes
 from ccray._evaluation.ranking import FLOOR, TOLERANCE, WORST, Key, merit_key, result_key
 from ccray._evaluation.seeding import Seeding
-from ccray._evaluation.turn import Context, Found, Outcome, Piece, StepScale, Turn
+from ccray._evaluation.turn import Context, Found, Outcome, Piece, Slopes, StepScale, Turn
 from ccray._evaluation.watch import Watch
 from ccray._model.constraints import Rows
 from ccray._model.definition import Definition
@@ -41,8 +41,9 @@ class Gate(Callbacks):
         watch: Watch,
         source: Source | None = None,
         parallelism: int = 1,
+        logs: bool = False,
     ) -> None:
-        super().__init__(problem, rows, skip_errors, watch, source, parallelism)
+        super().__init__(problem, rows, skip_errors, watch, source, parallelism, logs)
         self.dim, self.free = problem.dim, problem.space.free().size
         self._context_x: Array | None = None
         self._opposed: Array | None = None
@@ -51,9 +52,9 @@ class Gate(Callbacks):
         self._has_jac = np.append(bool(problem.jac), rows.has_jac)
         self.gradient_comes_with_value = problem.jac is True
 
-    def take(self, turn: Turn, context: Context, journal: list[Array] | None = None) -> Outcome:
-        """A pure function of its first two arguments. `journal` receives outputs as they are computed."""
-        self._begin(turn, context, [] if journal is None else journal)
+    def take(self, turn: Turn, context: Context, journal: Journal | None = None) -> Outcome:
+        """A pure function of its first two arguments. `journal` receives evaluations as they finish."""
+        self._begin(turn, context, journal or Journal())
         began = jit.working_clock()
         # The caller's state must outlive a turn that is cut short, and arrays from Ray are read-only.
         state, report = copied(turn.state), Report()
@@ -86,7 +87,7 @@ class Gate(Callbacks):
             marker=status.peak if status.peaks > 1 else None,
             shift=(leader.part - context.x[turn.indices]) / np.maximum(self.scale, 1e-300),
             trace=memory.trace[: status.traced].copy(),
-            journal=np.concatenate(self._journal.parts) if self._journal.parts else None,
+            gradient=self._gradient,
             report=report,
             near_miss=(float(status.near_value), float(status.near_violation)),
             halted=self._halted,
@@ -100,12 +101,13 @@ class Gate(Callbacks):
         """Evaluates whole points, decoded already, for a turn that is taken elsewhere; or differentiates one."""
         began, outputs = jit.working_clock(), np.empty((len(points), 1 + self.rows.count))
         if self._context_x is not self._no_context.x:
-            self._begin(Turn(None, None, np.arange(self.dim), 0, 0), self._no_context, [])
+            self._begin(Turn(None, None, np.arange(self.dim), 0, 0), self._no_context, Journal())
             memory, self._status.decodes = self._memory, False
             memory.lower[:], memory.upper[:], memory.grain[:], memory.is_log[:] = -np.inf, np.inf, 0, 0
             memory.part[:] = memory.x
             self._status.huge = np.inf  # the gate that ranks these points needs their real values
-        self._open(len(points), len(points), None, [])
+        entries = Collected()
+        self._open(len(points), len(points), Journal(book=Book(entries)))
         found = None
         with contextlib.suppress(Halted):
             if derivatives:
@@ -116,7 +118,11 @@ class Gate(Callbacks):
                     checked_points(points[:, : self.dim], self._size), _NO_INTEGERS, _NO_REALS, len(points), outputs
                 )
         seconds = max(jit.working_clock() - began, 0.0)
-        return Piece(outputs[: self.spent], self._halted, self._error, self._failures.first, seconds, found)
+        each = [took for some in entries for took in some.seconds] or [seconds / max(self.spent, 1)] * self.spent
+        failures = {some.number + row: text for some in entries for row, text in some.failures.items()}
+        if self._failures.first and not failures:
+            failures[0] = self._failures.first
+        return Piece(outputs[: self.spent], self._halted, self._error, failures, seconds, each, found)
 
     def _aim(self, turn: Turn, context: Context) -> None:
         """Selects the turn's variables, at the context."""
@@ -159,7 +165,7 @@ class Gate(Callbacks):
         rows = slice(self._known, int(table.used[0]))
         return memo.Memo(table.hashes[rows].copy(), table.outputs[rows].copy())
 
-    def _begin(self, turn: Turn, context: Context, journal: list[Array]) -> None:
+    def _begin(self, turn: Turn, context: Context, journal: Journal) -> None:
         memory, status = self._memory, self._status
         self._aim(turn, context)
         self._recall(turn, context)
@@ -171,6 +177,9 @@ class Gate(Callbacks):
         self.moved, self.width, self._starts = turn.moved, turn.width, context.starts
         self.given = self._has_jac & context.trusts_jac
         self._seeding, self._given_seeds = Seeding(turn.scenarios), None
+        self._gradient: Slopes | None = None
+        # The memo would remember a point that was skipped as one that has failed.
+        self.skips = context.skips and context.memo is None and isinstance(self._layout.source, Elsewhere)
         self.lagrangian = None if context.lagrangian is None else read_only(context.lagrangian)
         self.progress, self.budget = context.progress, context.budget
         if context.lagrangian is not None:
@@ -185,7 +194,7 @@ class Gate(Callbacks):
         self.value = self._start[1]
         memory.keys[:] = self._start, WORST
         memory.kept[LEADER], memory.kept[BEST] = self.outputs, np.nan
-        self._open(turn.allowance, turn.limit, turn.replay, journal)
+        self._open(turn.allowance, turn.limit, journal)
 
     @property
     def open(self) -> bool:
@@ -230,6 +239,22 @@ class Gate(Callbacks):
             yield
         finally:
             self._seeding.pairs = 0
+
+    @contextlib.contextmanager
+    def going_on_with(self, share: float) -> Iterator[None]:
+        if not self.skips:
+            yield
+            return
+        source = cast(Elsewhere, self._layout.source)
+        source.needs(share)
+        try:
+            yield
+        finally:
+            source.needs(1.0)
+
+    def note_gradient(self, x: Array, slopes: Array, multipliers: Array | None = None) -> None:
+        if multipliers is not None or self.lagrangian is None:  # a merit's gradient is not the objective's
+            self._gradient = Slopes(x.copy(), slopes / self.scale / self.stretch(x), multipliers)
 
     def stretch(self, x: Array) -> Array:
         """How fast each of the user's variables changes with the search's."""
@@ -302,19 +327,16 @@ class Gate(Callbacks):
     def derivatives(self, x: Array) -> tuple[Any, Array | None]:
         """Of the outputs in the mask `given`, per unit of the search's variables; None for a failure. It counts as one
         evaluation. Where the gradient comes with the value, the point's outputs are returned too."""
-        joint, shape = self.gradient_comes_with_value, (int(self._has_jac.sum()), self._size)
-        separate = int(shape[0] > joint)
+        joint = self.gradient_comes_with_value
+        separate = int(self._has_jac.sum() > joint)
         if self.left < separate + joint:
             return None, np.full(self.outputs.size, np.nan) if joint else None
         x = np.clip(x, self.lower, self.upper)
-        if (numbers := self._journal.replayed_numbers(self.spent)) is None:
-            numbers = self._call_derivatives(x)
-        self._journal.write_numbers(self.spent, numbers, separate)
+        matrix, outputs = self._call_derivatives(x)
         self.handle[SPENT] += separate
         self.handle[ASKED] = 0
         self._njev += separate
-        outputs, numbers = np.split(numbers, [self.outputs.size * joint])
-        self._status.nans += (matrix := unpacked(numbers, shape)) is None and not np.isnan(outputs).any()
+        self._status.nans += matrix is None and not (joint and np.isnan(outputs).any())
         return matrix, self._measure_afresh(x, outputs) if joint else None
 
     def _measure_afresh(self, x: Array, known: Array | None) -> Array:
@@ -332,12 +354,10 @@ class Gate(Callbacks):
         if not self.left:
             return values
         if self._status.terms:
-            values[0], values[1:] = self._measure_afresh(x, None)[0], tree[tree.size // 2 :][:count]
+            values[0], values[1:] = self._measure_afresh(x, None)[0], self._status.sign * tree[tree.size // 2 :][:count]
         else:
-            if (numbers := self._journal.replayed_numbers(self.spent)) is None:
-                terms, total = self._differentiate(self._decoded_whole(x))
-                numbers = values if total is None else np.append(total, terms)
-            self._journal.write_numbers(self.spent, numbers, 0)
+            terms, total = self._differentiate(self._decoded_whole(x))
+            numbers = values if total is None else np.append(total, terms)
             values[0], values[1:] = self._measure_afresh(x, numbers[:1])[0], numbers[1:]
         return values if np.isfinite(values[0]) else np.full(1 + count, np.nan)
 
@@ -347,16 +367,14 @@ class Gate(Callbacks):
         whole[self.indices] = x
         return self._problem.space.decode(whole, self._starts)
 
-    def _call_derivatives(self, x: Array) -> Array:
-        """As the journal keeps them."""
+    def _call_derivatives(self, x: Array) -> tuple[Any, Array]:
+        """The outputs are NaN unless they came with the derivatives."""
         self._status.batches += self.seeded  # for a fresh seed
         matrix, outputs = self._differentiate(self._with_seeds(self._decoded_whole(x)[None])[0])
         if matrix is not None:
             matrix = scaled(matrix[:, self.indices], self.stretch(x))
             matrix = matrix if np.isfinite(matrix.sum()) else None
-        if self.gradient_comes_with_value and outputs is None:
-            outputs = np.full(self.outputs.size, np.nan)
-        return np.append([] if outputs is None else outputs, packed(matrix))
+        return matrix, np.full(self.outputs.size, np.nan) if outputs is None else outputs
 
     def _enter(self, points: Array, coordinates: Array, positions: Array, count: int, raw: Array) -> Array:
         merits = np.empty(count)

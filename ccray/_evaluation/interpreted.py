@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -21,6 +21,17 @@ class Source(Protocol):
         """Fills `outputs`, yielding how many leading rows are done whenever it can be interrupted."""
 
     def differentiate(self, point: Array, failures: "Failures") -> Derivatives: ...
+
+
+@runtime_checkable
+class Elsewhere(Source, Protocol):
+    """A source that hands its points on, and may hold a batch of any size."""
+
+    def hold(self, points: Array) -> None:
+        """Takes the next rows of a batch. `fill` then gets only the last, and the outputs of all."""
+
+    def needs(self, share: float) -> None:
+        """From here on, a batch is answered once this share of it is known. The outputs of the rest are inf."""
 
 
 class Model(Protocol):
@@ -45,6 +56,7 @@ class Failures:
     def __init__(self, skip: bool) -> None:
         self.skip = skip
         self.first: str | None = None
+        self.latest: str | None = None  # for the log, which clears it
 
     def handle(self, error: Exception, x: Array, seed: Any = None) -> None:
         if not (self.skip or isinstance(error, EvaluationTimeout)) or isinstance(error, InputError):
@@ -58,7 +70,7 @@ class Failures:
         self.note("".join(traceback.format_exception(error)))
 
     def note(self, text: str | None) -> None:
-        self.first = self.first or text
+        self.first, self.latest = self.first or text, text
 
 
 class Interpreted:
@@ -81,7 +93,8 @@ class Interpreted:
 
     def fill(self, points: Array, outputs: Array, failures: Failures) -> Iterator[int]:
         problem = self._problem
-        if self._objective and not (self._blocks or problem.batch or problem.variables.by_name or self._whole):
+        special = problem.batch or problem.variables.by_name or problem.maximize
+        if self._objective and not (self._blocks or special or self._whole):
             return _fill_objective(problem.fun, problem.args, points, outputs[:, 0], failures)
         return self._fill_blocks(points, outputs, failures)
 

@@ -48,6 +48,7 @@ class Gate(Protocol):
     pattern: Pattern | None  # which variables each of those rows reads, if that is known and of use
     fields: tuple[Field, ...]  # the real variables by shape, with any prior
     seeded: bool  # the points of one batch share their random numbers, and the next batch gets fresh ones
+    skips: bool  # the search may go on without a batch's slowest points
     free: int  # the whole problem's variables that are not fixed
     handle: Array  # for compiled kernels; see `calls`
 
@@ -111,6 +112,12 @@ class Gate(Protocol):
 
     def in_pairs(self, count: int) -> AbstractContextManager[None]:
         """Within it, each batch begins with so many pairs of points, and a seeded model gets a seed for each pair."""
+
+    def going_on_with(self, share: float) -> AbstractContextManager[None]:
+        """Within it, and if `skips`, a batch returns once this share of it is known. The rest of it ranks last."""
+
+    def note_gradient(self, x: Array, slopes: Array, multipliers: Array | None = None) -> None:
+        """For the result. The slopes are per step scale: of the merit, or with `multipliers` of the objective."""
 
     def best_key(self, outputs: Array) -> tuple[float, float]:
         """(violation, objective): where a row of `measure` ranks as the run's result."""

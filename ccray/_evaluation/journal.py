@@ -1,56 +1,138 @@
-"""What user code has returned in a turn, so that a turn which was cut short can be replayed without calling it."""
+"""What has been paid for: the entries of the run's log, each task's count of them, and their reuse after a resume.
+
+The search is deterministic. So a resumed run goes on from its checkpoint, and takes from the log the outputs of every
+evaluation that the log holds, found by the evaluation's number. If the plan has changed, numbers mean nothing. Those
+evaluations are then counted at once, and an equal point is answered from them for nothing.
+"""
+
+import enum
+import hashlib
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import sparse
 
+from ccray._evaluation.points import Points
+from ccray._evaluation.ranking import WORST, Key, better
+from ccray._model.state import versioned
 from ccray._numerics.types import Array
 
-_MOST_NUMBERS = 2_000_000  # per turn, which keeps a checkpoint small
-_FAILED, _DENSE, _SPARSE = range(3)
+
+class Kind(enum.StrEnum):
+    POINT = "point"
+    LATE = "late"  # the search had gone on without it
+    ADDED = "added"  # by the user, and not asked for
+    REUSED = "reused"  # the outputs of an earlier entry, under a new number
+    JAC = "jac"  # a call for derivatives alone
 
 
+class Entries(NamedTuple):
+    """Evaluations with consecutive numbers."""
+
+    number: int
+    solver: str
+    points: Array | Points  # as the model had them, each with any seed
+    outputs: Array
+    seconds: Sequence[float]
+    failures: Mapping[int, str] = {}  # by row
+    kind: Kind = Kind.POINT
+    derivatives: Array | None = None  # packed, at the one point
+
+
+class Paid(NamedTuple):
+    """One entry, as a resumed run needs it."""
+
+    checksum: int
+    outputs: Array
+    kind: Kind = Kind.POINT
+    failure: str | None = None
+    derivatives: Array | None = None
+    digest: bytes = b""
+
+
+def checksum_of(point: Array) -> int:
+    """Enough to confirm a point that its number has found."""
+    return zlib.crc32(point.tobytes())
+
+
+def digest_of(point: Array) -> bytes:
+    """Enough to find one."""
+    return hashlib.blake2b(point.tobytes(), digest_size=16).digest()
+
+
+class Writer(Protocol):
+    def append(self, entries: Entries) -> None:
+        """It may keep the arrays."""
+
+
+@dataclass
+class Book:
+    """A run's log, with the entries that its checkpoint does not yet count."""
+
+    writer: Writer | None = None
+    by_number: dict[int, Paid] = field(default_factory=dict)  # each is taken out as it is used
+    by_point: dict[bytes, Paid] = field(default_factory=dict)  # these have been counted
+
+    @property
+    def has_entries(self) -> bool:
+        return bool(self.by_number or self.by_point)
+
+
+@versioned("best", 1)
+class Best(NamedTuple):
+    key: Key
+    point: Array  # whole, and as the model had it
+    outputs: Array
+
+
+NO_BEST = Best(WORST, np.zeros(0), np.zeros(0))
+
+
+@dataclass(eq=False)
 class Journal:
-    """A row per evaluation. A matrix of derivatives is packed into rows of the same width, between those."""
+    """One task's page of the book. Its counts are current while the task runs."""
 
-    def __init__(self, parts: list[Array], replay: Array | None, width: int) -> None:
-        self.parts, self._replay, self._width = parts, np.zeros((0, width)) if replay is None else replay, width
-        self._length = 0
-        self._shift = 0  # from a number of evaluations to its row
+    first: int = 0  # the number of its first evaluation
+    solver: str = ""
+    book: Book = field(default_factory=Book)
+    spent: int = 0
+    njev: int = 0
+    nans: int = 0
+    best: Best = NO_BEST
+    first_failure: str | None = None
+    reused: int = 0  # points that the gate has counted, but that the run had counted already
+    dropped: int = 0  # likewise, points that the search went on without before they began
+    skipped: bool = False  # the search has gone on without some points
+    late: int = 0  # of those, the ones that are still out
+    late_nans: int = 0  # and the ones that have failed, as far as the record does not count them
 
-    def replayed(self, spent: int, count: int) -> Array:
-        return self._replay[spent + self._shift :][:count]
+    def write(self, entries: Entries) -> None:
+        if self.book.writer is not None:
+            self.book.writer.append(entries)
 
-    def write(self, spent: int, chunk: Array) -> None:
-        """Appends what is new of the rows that follow `spent` evaluations, until the journal is full."""
-        written = self._length - spent - self._shift
-        if 0 <= written < len(chunk) and self._length * self._width < _MOST_NUMBERS:
-            self.parts.append(chunk[written:].copy())
-            self._length += len(chunk) - written
+    def note_best(self, key: Key, point: Array, outputs: Array) -> None:
+        if better(*key, *self.best.key):
+            self.best = Best(key, point.copy(), outputs.copy())
 
-    def replayed_numbers(self, spent: int) -> Array | None:
-        numbers = self._replay[spent + self._shift :].ravel()
-        return numbers[1 : 1 + int(numbers[0])] if numbers.size else None
-
-    def write_numbers(self, spent: int, numbers: Array, evals: int) -> None:
-        """`evals` is how many evaluations they count as."""
-        rows = np.zeros((numbers.size // self._width + 1, self._width))
-        rows.ravel()[: 1 + numbers.size] = np.append(numbers.size, numbers)
-        self.write(spent, rows)
-        self._shift += len(rows) - evals
-
-
-def packed(matrix: Array | None) -> Array:
-    if matrix is None:
-        return np.array([_FAILED], float)
-    if not sparse.issparse(matrix):
-        return np.append(_DENSE, matrix)
-    rows = sparse.csr_array(matrix)
-    return np.concatenate([[_SPARSE], rows.indptr, rows.indices, rows.data])
+    def recall(self, number: int, point: Array, *, derivatives: bool = False) -> Paid | None:
+        book = self.book
+        paid = book.by_number.get(number)
+        if paid and paid.checksum == checksum_of(point) and derivatives == (paid.derivatives is not None):
+            del book.by_number[number]
+        elif book.by_point and (paid := book.by_point.get(digest_of(point) + bytes(derivatives))):
+            paid = paid._replace(kind=Kind.REUSED)
+            outputs = paid.outputs[None]
+            self.write(Entries(number, self.solver, point[None], outputs, [0.0], {}, paid.kind, paid.derivatives))
+        else:
+            return None
+        self.reused += paid.kind == Kind.REUSED
+        return paid
 
 
-def unpacked(numbers: Array, shape: tuple[int, int]) -> Array | None:
-    if numbers[0] != _SPARSE:
-        return numbers[1:].reshape(shape).copy() if numbers[0] == _DENSE else None
-    starts, entries = np.split(numbers[1:], [shape[0] + 1])
-    columns, values = np.split(entries, 2)
-    return sparse.csr_array((values.copy(), columns.astype(int), starts.astype(int)), shape)
+class Collected(list[Entries]):
+    """Stands for the log in a worker, since only the driver writes."""
+
+    def compact(self) -> list[Entries]:
+        return [e._replace(points=Points.of(e.points)) if isinstance(e.points, np.ndarray) else e for e in self]

@@ -20,7 +20,7 @@ from ccray._numerics.types import Array
 from ccray._numerics.vectors import clip, copy, differences, fill
 
 # Requests to the Python callback, other than a positive number of staged points.
-POLL, FAILED = 0, -1
+POLL, FAILED, FULL = 0, -1, -2
 # Rows of `keys`, `parts` and `kept`: the turn's best point by merit, and by feasibility then objective.
 LEADER, BEST = 0, 1
 
@@ -36,6 +36,7 @@ _STATUS_FIELDS = np.dtype(
         ("recalls", np.bool_),  # whether known points are taken from the memo
         ("hash", np.int64),  # of x
         ("target", np.float64),
+        ("sign", np.float64),  # of a compiled objective: -1 to maximise it
         # Marks of failure: outputs from `huge` up may be one, and `marker` and those from `ceiling` up are.
         *((name, np.float64) for name in ("huge", "marker", "ceiling", "peak")),
         *(
@@ -202,6 +203,7 @@ def _compute(m: Memory) -> bool:
             copy(m.x, x)
         if call(m.calls[c, 0], (0, address_of(x), m.calls[c, 1], address_of(m.current) + 8 * m.calls[c, 2])):
             return False
+    m.current[0] *= m.status[0].sign
     return True
 
 
@@ -284,7 +286,9 @@ def _enter(data: int, count: int, points: int, coordinates: int, positions: int,
             if known:
                 continue
             if status.staged:
-                copy(m.x, m.staging[fresh])
+                if fresh and not fresh % len(m.staging):
+                    call(status.callback, (FULL,))
+                copy(m.x, m.staging[fresh % len(m.staging)])
             fresh += 1
             if status.compiled:
                 succeeded = _compute(m)

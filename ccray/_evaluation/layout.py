@@ -9,7 +9,7 @@ from scipy import sparse
 from ccray._evaluation import memo
 from ccray._evaluation.adapters import CompiledCall, Form, compile_call
 from ccray._evaluation.calls import HANDLE_SIZE
-from ccray._evaluation.interpreted import Interpreted, Source, as_a_whole
+from ccray._evaluation.interpreted import Elsewhere, Interpreted, Source, as_a_whole
 from ccray._evaluation.kernel import STATUS, Memory
 from ccray._model.constraints import Rows
 from ccray._model.definition import Definition
@@ -20,6 +20,7 @@ from ccray._numerics.vectors import aligned_copy
 
 _CACHED_NUMBERS = 32_000  # staged for this process: small enough to stay in the processor's cache
 _SHIPPED_NUMBERS = 2_000_000  # staged for others: large enough to keep many workers busy
+_HELD_NUMBERS = 100_000  # of those, at a time: a source that hands them on keeps only their differences
 _MOST_STAGED = 4000  # points, however short: larger chunks save nothing more
 _STAGED_EACH = 2  # points for each worker, however long
 _TRACED = 1 << 14  # improvements in one turn that milestones can see
@@ -27,9 +28,12 @@ _BENCHMARK_BULK = 0.25  # the built-in terms cost less than the search for those
 
 
 class Layout:
-    """With an outside `source`, that source computes everything and nothing is compiled."""
+    """With an outside `source`, that source computes everything and nothing is compiled. A model that `logs` is
+    called from Python, where each evaluation can be written down."""
 
-    def __init__(self, problem: Definition, rows: Rows, source: Source | None, parallelism: int) -> None:
+    def __init__(
+        self, problem: Definition, rows: Rows, source: Source | None, parallelism: int, logs: bool = False
+    ) -> None:
         self._problem, self._rows, self._parallelism = problem, rows, parallelism
         self._calls: list[tuple[CompiledCall, int, bool]] = []
         self.term: CompiledCall | None = None
@@ -41,6 +45,8 @@ class Layout:
             source = as_a_whole(problem, rows, problem)
         self._compiles = source is None
         self.source = source or self._split()
+        if logs and self.source is None:
+            self.source, self._compiles, self._calls = as_a_whole(problem, rows, problem), False, []
 
     def _split(self) -> Source | None:
         problem, rows = self._problem, self._rows
@@ -78,6 +84,7 @@ class Layout:
         readers = sparse.vstack([terms, matrix], format="csc")
         units = readers.shape[0]
         staged, space = self.staged_rows(), problem.space
+        held = min(staged, max(_HELD_NUMBERS // dim, 1)) if isinstance(self.source, Elsewhere) else staged
         anywhere = space.decode(space.lower, [])
         # The run's memo, and room for a turn's own points.
         remembered = 2 * memo.capacity(space.count(), width) + 1 if space.integer.any() else 0
@@ -86,6 +93,7 @@ class Layout:
         status = statuses[0]
         status.terms, status.dirty, status.staged = terms.shape[0], units, staged
         status.compiled = bool(units or self._calls)
+        status.sign = -1.0 if problem.maximize else 1.0
         status.bulk = _BENCHMARK_BULK if problem.black_box else 1.0
         if self.term:
             status.term_adapter, status.term_data = self.term.adapter, self.term.data
@@ -116,7 +124,7 @@ class Layout:
             row_columns=1 + np.flatnonzero(rows.linear),
             calls=_integers(calls).reshape(-1, 4),
             current=np.zeros(width),
-            staging=np.zeros((staged, dim)),
+            staging=np.zeros((held, dim)),
             outputs=np.zeros((max(staged, 1), width)),
             limits=rows.limits(),
             keys=np.zeros((2, 2)),

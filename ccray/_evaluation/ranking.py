@@ -67,3 +67,19 @@ def merit_key(outputs: Array, limits: Array, augmented: bool) -> Key:
 
 def result_key(outputs: Array, limits: Array) -> Key:
     return _keys(np.array(outputs, float), limits, False)[2:]
+
+
+@lean_kernel
+def _best_row(outputs: Array, limits: Array) -> tuple[int, float, float]:
+    best, least_violated, least = 0, np.inf, np.inf
+    for row in range(len(outputs)):
+        _, _, violated, value = keys_of(outputs[row], limits, False)
+        if is_better(violated, value, least_violated, least):
+            best, least_violated, least = row, violated, value
+    return best, least_violated, least
+
+
+def best_row(outputs: Array, limits: Array) -> tuple[int, Key]:
+    """The first of the best as a result, and its key."""
+    row, violated, value = _best_row(np.require(outputs, float, ["C", "W"]), limits)
+    return row, (violated, value)

@@ -26,6 +26,7 @@ from ccray._evaluation.pickling import CarriedError, dumps
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.threads import environment_for
 from ccray._evaluation.watch import Watch
+from ccray._model.constraints import Names
 from ccray._model.definition import Definition
 from ccray._model.errors import InputError
 from ccray._model.gradients import Derivatives
@@ -74,6 +75,9 @@ class Sandbox:
 
     def blocks(self, points: Array) -> list[Any]:
         return self._call("blocks", (points,), self._timeout * len(points))
+
+    def named_blocks(self, points: Array) -> tuple[list[Any], list[Names]]:
+        return self._call("named_blocks", (points,), self._timeout)
 
     def differentiate(self, x: Array, sizes: list[int]) -> Derivatives:
         return self._call("differentiate", (x, sizes), self._timeout)

@@ -16,6 +16,7 @@ class Setup(NamedTuple):
     workdir: Workdir | None = None
     threads: int = 1  # that the model may use
     ineq_tol: float = 0.0
+    logs: bool = False  # every evaluation goes into the run folder
 
     def rows(self, sizes: list[int]) -> Rows:
         return Rows(self.problem.constraints, sizes, self.eq_tol, self.ineq_tol)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccray._evaluation.job import Report
+from ccray._evaluation.journal import Entries, Journal
 from ccray._evaluation.memo import Memo
-from ccray._evaluation.ranking import Key
+from ccray._evaluation.ranking import WORST, Key
 from ccray._model.accuracy import EXACT, Accuracy
 from ccray._model.gradients import Derivatives
 from ccray._model.pattern import Pattern
@@ -23,7 +24,7 @@ class StepScale(NamedTuple):
     nfev: int = 0  # and when
 
 
-@versioned("context", 3)
+@versioned("context", 4)
 class Context(NamedTuple):
     """What a turn is taken against."""
 
@@ -42,6 +43,7 @@ class Context(NamedTuple):
     trusts_jac: bool = True
     opposed: Array | None = None  # the inequalities that have been found to make equalities
     pattern: Pattern | None = None
+    skips: bool = False  # whether stragglers may be left behind
 
 
 @versioned("turn", 2)
@@ -55,11 +57,11 @@ class Turn(NamedTuple):
     moved: bool = True
     inherited: Array | None = None  # a population from before the last regrouping
     target: float = -np.inf
-    replay: Array | None = None  # outputs of the first evaluations, from an interrupted attempt
     width: int = 1  # see `Gate.width`
     depth: int = 0  # no step begins after this many batches; 0 for no such limit
     slot: int = -1  # its population's place in the schedule, by which a worker may keep the state
     scenarios: tuple[int, ...] = (0,)  # seeds the seeds of a seeded model. No two tasks have the same
+    solver: str = ""  # its name in the log; empty for that of its round's phase
 
 
 class Task(NamedTuple):
@@ -68,7 +70,7 @@ class Task(NamedTuple):
     number: int
     turn: Turn
     context: Context
-    journal: list[Array]  # receives outputs as they are computed, so that a checkpoint can hold them
+    journal: Journal
     background: bool = False  # it is to have only the workers that others leave idle
 
 
@@ -86,6 +88,15 @@ class Found(NamedTuple):
     outputs: Array
 
 
+@versioned("slopes", 1)
+class Slopes(NamedTuple):
+    """The objective's gradient in some variables, per unit of the user's."""
+
+    at: Array  # as the search has them
+    values: Array
+    multipliers: Array | None = None
+
+
 @dataclass
 class Outcome:
     state: Any
@@ -101,7 +112,9 @@ class Outcome:
     report: Report = field(default_factory=Report)
     shift: Array = field(default_factory=lambda: np.zeros(0))  # from the context to the leader, in step scales
     trace: Array = field(default_factory=lambda: np.zeros((0, 3)))  # per new best: evaluations spent, key
-    journal: Array | None = None  # outputs in order, for a replay
+    gradient: Slopes | None = None  # the last that it measured
+    entries: Sequence[Entries] = ()  # for the log, from a turn in a worker
+    names: Sequence[Any] = ()  # of the rows of g and h, from the evaluation that shows their sizes
     halted: bool = False  # cut short by the clock, a signal or an error: the state is void
     error: BaseException | None = None
     first_failure: str | None = None
@@ -112,6 +125,12 @@ class Outcome:
         np.inf,
     )  # the value and violation of the best point that is barely infeasible
 
+    @classmethod
+    def given_up(cls, error: BaseException | None = None) -> "Outcome":
+        """Of a turn whose evaluations only its journal has counted."""
+        nothing = Found(WORST, np.zeros(0), np.full(1, np.nan))
+        return cls(None, WORST, nothing, nothing, halted=True, error=error)
+
 
 class Piece(NamedTuple):
     """The outputs of some points of a batch, for a gate in another process to count and rank."""
@@ -119,8 +138,9 @@ class Piece(NamedTuple):
     outputs: Array  # fewer rows than points, if halted
     halted: bool
     error: BaseException | None
-    first_failure: str | None
+    failures: dict[int, str]  # by row
     seconds: float
+    each: list[float]  # the seconds of each row
     derivatives: Derivatives | None = None  # if those were asked for instead
 
     @property

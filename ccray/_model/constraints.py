@@ -17,6 +17,7 @@ from ccray._numerics.types import Array
 
 ScipyConstraint: TypeAlias = HasLimits | Mapping[str, Any]
 Constraints: TypeAlias = ScipyConstraint | Iterable[ScipyConstraint] | None
+Names: TypeAlias = list[tuple[str, int]]  # the keys of a dict of constraints, each with its number of rows
 MOST_CONSTRAINTS = 1_000_000  # rows in all
 
 
@@ -52,7 +53,7 @@ class Constraint:
 
 
 def residual_rows(jac: Callable[..., Any] | None) -> Constraint:
-    """Residuals travel as rows without limits, so they are counted, journalled and differentiated like any other."""
+    """Residuals travel as rows without limits, so they are counted, logged and differentiated like any other."""
     return Constraint("The residual function", np.full(1, -np.inf), np.full(1, np.inf), jac=jac, residual=True)
 
 
@@ -74,6 +75,10 @@ def as_args(args: Any) -> tuple[Any, ...]:
 def parse_constraints(constraints: Any, dim: int, first: int = 0) -> tuple[Constraint, ...]:
     if constraints is None:
         return ()
+    if isinstance(constraints, Mapping) and all(
+        isinstance(c, Mapping) or hasattr(c, "lb") for c in constraints.values()
+    ):
+        return tuple(_parse(str(name), given, dim) for name, given in constraints.items())
     several = isinstance(constraints, list | tuple | Iterator | np.ndarray | ValuesView)
     return tuple(
         _parse(f"constraints[{first + k}]", given, dim)
@@ -157,6 +162,12 @@ def _limits(name: str, lb: Any, ub: Any) -> tuple[Array, Array]:
     return low.copy(), high.copy()
 
 
+def order_of(names: Names) -> Array:
+    """Where the rows of a dict, in the user's order, lie once it is sorted by name."""
+    starts = dict(zip(sorted(names), np.cumsum([0, *(size for _, size in sorted(names))]), strict=False))
+    return np.concatenate([starts[entry] + np.arange(entry[1]) for entry in names]).astype(np.int64)
+
+
 class Rows:
     """The constraints' rows end to end. Their number is known only after the first evaluation.
 
@@ -176,7 +187,9 @@ class Rows:
             )
         self.sizes, self._eq_tol = list(sizes), eq_tol
         self.count = sum(sizes)
-        self._names = [constraint.name for constraint in constraints]
+        self._names = [(constraint.name, size) for constraint, size in zip(constraints, sizes, strict=True)]
+        self._first_limit = sum(constraint.makes_objective for constraint in constraints)
+        self.order = np.arange(sum(sizes))  # in which to show them
         self._starts = np.cumsum([0, *sizes])
         pairs = list(zip(constraints, sizes, strict=True))
         self.low = np.concatenate([[], *(np.broadcast_to(c.low, size) for c, size in pairs)])
@@ -237,9 +250,25 @@ class Rows:
             fill_violations(np.array(values), self.low, self.high, tolerance, amounts)
         return amounts
 
+    def named(self, names: list[Names]) -> "Rows":
+        """With the names that the model has given the rows of g and of h."""
+        rows = copy.copy(self)
+        rows.order, rows._names = self.order.copy(), list(self._names)
+        for k, own in reversed(list(enumerate(names, self._first_limit))):
+            if own:
+                rows.order[self._starts[k] : self._starts[k + 1]] = self._starts[k] + order_of(own)
+                rows._names[k : k + 1] = sorted(own)
+        return rows
+
     def name(self, row: int) -> str:
-        k = int(np.searchsorted(self._starts, row, side="right")) - 1
-        return self._names[k] + (f" row {row - self._starts[k]}" if self.sizes[k] > 1 else "")
+        for name, size in self._names:
+            if row < size:
+                return name + (f" row {row}" if size > 1 else "")
+            row -= size
+        raise IndexError(row)
+
+    def names(self) -> list[str]:
+        return [name + (f" row {row}" if size > 1 else "") for name, size in self._names for row in range(size)]
 
     def standard_form(self, values: Array) -> tuple[Array, Array]:
         """(g, h), with g <= 0 and h == 0 wanted."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ccray._model.ambiguity import holds_truth_values, truth_value_error
-from ccray._model.constraints import Constraint, parse_constraints
+from ccray._model.constraints import Constraint, Names, parse_constraints
 from ccray._model.errors import InputError, brief
 from ccray._model.fields import Field, fields_of
 from ccray._model.gradients import Derivatives, as_jacobian, stacked, value_and_gradient
@@ -57,6 +57,7 @@ class Definition:
     priors: tuple[Field, ...] = ()  # of a fit. Their whitened deviations follow the model's own residuals
     seeded: bool = False  # `fun` takes a seed, which each point then has as a last entry
     batch_size: int | None = None  # the most rows in a call, if the search is to save calls
+    maximize: bool = False  # the objective, its terms and its gradient are then negated as they arrive
 
     def __post_init__(self) -> None:
         compiled = any(hasattr(function, "py_func") for function, _ in self.functions())
@@ -73,6 +74,16 @@ class Definition:
     @functools.cached_property
     def space(self) -> Space:
         return Space(self.variables)
+
+    @property
+    def sign(self) -> float:
+        return -1.0 if self.maximize else 1.0
+
+    @property
+    def is_users_python(self) -> bool:
+        """Whether each evaluation calls Python code of the user's for the whole point."""
+        compiled = all(hasattr(function, "py_func") for function, _ in self.functions())
+        return not (compiled or self.black_box or self.terms)
 
     @property
     def call_rows(self) -> int:
@@ -149,20 +160,24 @@ class Definition:
         more = parse_constraints(constraints, self.dim, first=len(self.constraints) - self.joint_count)
         return dataclasses.replace(self, constraints=self.constraints + more)
 
-    def blocks(self, points: Array, gradients: list[Any] | None = None) -> list[Any]:
+    def named_blocks(self, points: Array) -> tuple[list[Any], list[Names]]:
+        names: list[Names] = []
+        return self.blocks(points, names=names), names
+
+    def blocks(self, points: Array, gradients: list[Any] | None = None, names: list[Names] | None = None) -> list[Any]:
         """The objective and each constraint, one row per point. Without `batch`, give one point.
 
         Where a guard is broken the objective is inf, and what else its call would yield is NaN, or None if there was
-        no call. `gradients` receives what the objective returns beside its value.
+        no call. `gradients` receives what the objective returns beside its value, and `names` those of g and h.
         """
         if not self.guards:
-            blocks = self.objective_blocks(points, gradients)
+            blocks = self.objective_blocks(points, gradients, names)
             return blocks + list(self.constraint_blocks(points, self.constraints[len(blocks) - 1 :]))
         first = self.joint_count
         others = list(self.constraint_blocks(points, self.constraints[first:]))
         admitted = np.all([self.constraints[k].admits(others[k - first]) for k in self.guards], axis=0)
         own: list[Any] = [np.full((len(points), 1), np.inf), *[None] * first]
-        for k, block in enumerate(self.objective_blocks(points[admitted], gradients) if admitted.any() else []):
+        for k, block in enumerate(self.objective_blocks(points[admitted], gradients, names) if admitted.any() else []):
             own[k] = np.full((len(points), block.shape[1]), np.nan if k else np.inf)
             own[k][admitted] = block
         return own + others
@@ -170,7 +185,7 @@ class Definition:
     def differentiate(self, x: Array, sizes: list[int]) -> Derivatives:
         """Calls every `jac` that there is. `sizes` are the constraints' rows."""
         if self.terms and self.shows_declared_terms:
-            values = self.terms.values(x, self.terms.fresh_args())
+            values = self.sign * self.terms.values(x, self.terms.fresh_args())
             return Derivatives(values[None], np.array([tree_sum(values)]))
         gradients, outputs = list[Any](), None
         if self.jac is True:
@@ -182,7 +197,7 @@ class Definition:
         elif callable(self.jac):
             gradients.append(self._call(self.jac, self.args, x[None]))
         source = "The objective's gradient" if self.jac is True else "jac"
-        parts = [as_jacobian(source, gradient, 1, self.variables) for gradient in gradients]
+        parts = [self.sign * as_jacobian(source, gradient, 1, self.variables) for gradient in gradients]
         for constraint, size in zip(self.constraints, sizes, strict=True):
             if constraint.jac:
                 value = self._call(constraint.jac, self.args if constraint.residual else constraint.args, x[None])
@@ -203,7 +218,14 @@ class Definition:
                     f"{sizes[k]} at first. Their number must not change."
                 )
 
-    def objective_blocks(self, points: Array, gradients: list[Any] | None = None) -> list[Array]:
+    def objective_blocks(
+        self, points: Array, gradients: list[Any] | None = None, names: list[Names] | None = None
+    ) -> list[Array]:
+        blocks = self._returned_blocks(points, gradients, [] if names is None else names)
+        signed = (1 + self.reports_terms) * self.maximize
+        return [-block for block in blocks[:signed]] + blocks[signed:]
+
+    def _returned_blocks(self, points: Array, gradients: list[Any] | None, names: list[Names]) -> list[Array]:
         if self.terms:
             outputs = self.terms.outputs(points[0])[None]
             if not self.joint:
@@ -219,7 +241,7 @@ class Definition:
         if self.joint and not (isinstance(value, tuple | list) and len(value) == 3):
             raise InputError(f"The model returned {brief(value)}. It must return (f, g, h); g and h may be [].")
         value, *others = value if self.joint else [value]
-        limits = [self._rows("The model's g or h", other, len(points)) for other in others]
+        limits = [self._limit_rows(other, len(points), names) for other in others]
         if self.reports_terms:
             terms = self._counted("term", self._rows(self.constraints[0].name, value, len(points), truth_values=True))
             with np.errstate(all="ignore"):
@@ -230,6 +252,15 @@ class Definition:
         else:
             objective = np.array([[as_number("The objective", value)]])
         return [objective, *limits]
+
+    def _limit_rows(self, value: Any, count: int, names: list[Names]) -> Array:
+        """A dict's entries are put in the order of their names, which no call or process can change."""
+        if not isinstance(value, Mapping):
+            names.append([])
+            return self._rows("The model's g or h", value, count)
+        parts = {str(name): self._rows(f"The constraint {name!r}", part, count) for name, part in value.items()}
+        names.append([(name, part.shape[1]) for name, part in parts.items()])
+        return np.hstack([np.zeros((count, 0)), *(parts[name] for name in sorted(parts))])
 
     def _counted(self, kind: Literal["residual", "term"], rows: Array) -> Array:
         count, pattern = rows.shape[1], "jac_sparsity" if kind == "residual" else "the pattern in terms="

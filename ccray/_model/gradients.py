@@ -14,6 +14,7 @@ from ccray._numerics.types import Array
 
 _SCHEMES = ("2-point", "3-point", "cs")  # scipy's names for taking differences, which is what no `jac` means
 _DENSE_NUMBERS = 40_000  # up to here a dense matrix is quicker than a sparse one
+_DENSE, _SPARSE = range(2)
 
 
 class Derivatives(NamedTuple):
@@ -89,3 +90,24 @@ def stacked(parts: list[Any]) -> Any:
 def scaled(matrix: Any, factors: Array) -> Any:
     """`factors` broadcast: a row of them scales the columns, and a column the rows."""
     return sparse.csr_array(matrix.multiply(factors)) if sparse.issparse(matrix) else matrix * factors
+
+
+def packed(matrix: Any) -> Array:
+    """As numbers for the log: the shape, and then the entries, dense or in the CSR form. None is no numbers."""
+    if matrix is None:
+        return np.zeros(0)
+    if not sparse.issparse(matrix):
+        return np.concatenate([[_DENSE], matrix.shape, matrix.ravel()])
+    rows = sparse.csr_array(matrix)
+    return np.concatenate([[_SPARSE], rows.shape, rows.indptr, rows.indices, rows.data])
+
+
+def unpacked(numbers: Array) -> Any:
+    if not numbers.size:
+        return None
+    shape = int(numbers[1]), int(numbers[2])
+    if numbers[0] == _DENSE:
+        return numbers[3:].reshape(shape).copy()
+    starts, entries = np.split(numbers[3:], [shape[0] + 1])
+    columns, values = np.split(entries, 2)
+    return sparse.csr_array((values.copy(), columns.astype(int), starts.astype(int)), shape)

@@ -11,9 +11,11 @@ from scipy.sparse import sparray, spmatrix
 from ccray._model.ambiguity import refuse_two_readings
 from ccray._model.constraints import (
     Constraints,
+    Names,
     Rows,
     as_args,
     joint_constraints,
+    order_of,
     parse_constraints,
     residual_rows,
     term_rows,
@@ -120,7 +122,8 @@ class Problem:
     ) -> "Problem":
         """For a model whose one call returns `(f, g, h)`, with `g <= 0` and `h == 0` wanted.
 
-        It is called once a point. `g` and `h` are numbers or arrays, and may be empty. With `terms`, `f` is a vector.
+        It is called once a point. `g` and `h` are numbers or arrays, which may be empty, or dicts of them by name.
+        With `terms`, `f` is a vector.
         """
         problem = cls(model, bounds, args=args, batch=batch, name=name, integrality=integrality, log_scale=log_scale)
         problem._redefine(joint=True, constraints=joint_constraints(1, 1))
@@ -191,7 +194,10 @@ class Problem:
         self, x: ArrayLike | Mapping[str, Any], seed: int = 0
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         definition, point = self._definition, self._row(x, seed)
-        blocks = definition.objective_blocks(point)[1:] if definition.joint_count else []
+        names: list[Names] = []
+        blocks = definition.objective_blocks(point, names=names)[1:] if definition.joint_count else []
+        for k, own in enumerate(names, definition.joint_count - 2):  # in the order of the user's dicts
+            blocks[k] = blocks[k][:, order_of(own)] if own else blocks[k]
         blocks += definition.constraint_blocks(point, definition.constraints[len(blocks) :])
         rows = Rows(definition.constraints, [block.size for block in blocks], 0.0)
         return rows.standard_form(np.concatenate([[], *(block[0] for block in blocks)]))
@@ -243,6 +249,14 @@ def with_seeds(definition: Definition, seeded: Any) -> Definition:
             "that name, and draw all the model's random numbers from it, as with np.random.default_rng(seed)."
         )
     return dataclasses.replace(definition, seeded=True)
+
+
+def with_sign(definition: Definition, maximize: Any) -> Definition:
+    if not flag("maximize", maximize):
+        return definition
+    if definition.residuals:
+        raise InputError("A fit minimises its sum of squares. Leave maximize=True out.")
+    return dataclasses.replace(definition, maximize=True)
 
 
 def with_batch_size(definition: Definition, batch_size: Any) -> Definition:

@@ -86,20 +86,22 @@ class Variables:
         """What puts values with these labels into the variables' order."""
         return order_by_labels(source, labels, self.labels() or self.row_labels) if labels else slice(None)
 
-    def start(self, x0: Any) -> Array:
-        x = self.point("x0", x0)
+    def start(self, x0: Any, source: str = "x0") -> Array:
+        x = self.point(source, x0)
         if (i := first_true(~((self.lower <= x) & (x <= self.upper) & np.isfinite(x)))) is not None:
             raise InputError(
-                f"{self.name(i, 'x0')} is {x[i]}, outside its bounds ({self.lower[i]}, {self.upper[i]}). "
+                f"{self.name(i, source)} is {x[i]}, outside its bounds ({self.lower[i]}, {self.upper[i]}). "
                 "Move it or widen them."
             )
         unbounded = np.isinf(self.lower) | np.isinf(self.upper)
         if (
             i := first_true(unbounded & (abs(x) > np.where(self.integer, _LARGEST_INTEGER / 4, _LARGEST_START)))
         ) is not None:
-            raise InputError(f"{self.name(i, 'x0')} is {x[i]:g}, too large to start from without bounds. Give it some.")
+            raise InputError(
+                f"{self.name(i, source)} is {x[i]:g}, too large to start from without bounds. Give it some."
+            )
         if (i := first_true(self.integer & (x != np.floor(x)))) is not None:
-            raise InputError(f"{self.name(i, 'x0')} is {x[i]}, but that variable is an integer. Round it.")
+            raise InputError(f"{self.name(i, source)} is {x[i]}, but that variable is an integer. Round it.")
         return x
 
     def changed(self, bounds: Any = None, integrality: Any = None, log_scale: Any = None) -> "Variables":

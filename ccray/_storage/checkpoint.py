@@ -16,21 +16,23 @@ from ccray._storage.settings import RunSettings
 FORMAT = 2
 
 
-@versioned("checkpoint", 5)
+@versioned("checkpoint", 6)
 @dataclass
 class Checkpoint:
     state: RunState
     bounds: Array  # a row per variable
     fingerprints: list[str | None]  # of the model
     seconds: float
-    search_code: str | None = None  # a digest of the code that wrote the journals, which no other may replay
+    search_code: str | None = None  # a digest of the code that planned the run, since no other may replay its log
     # For the command line, where they came with its arguments.
     integer: Array | None = None
     log: Array | None = None
     names: list[str] | None = None
     by_name: bool = False
     linear: list[list[Array]] = field(default_factory=list)  # for ask and tell: a CSR matrix, limits, keep_feasible
-    trials: list[str] = field(default_factory=list)  # for ask and tell: the lines of the `TrialLog`
+    trials: list[str] = field(default_factory=list)  # for ask and tell: see `told_lines`
+    all_asked: bool = True  # no trial has been asked for since
+    log_length: int = 0  # in bytes
     term_pattern: list[Array] | None = None  # if it was given: the variables of all terms, and where each term's begin
 
     def terms_argument(self) -> list[Array] | bool:

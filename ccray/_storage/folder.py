@@ -19,11 +19,24 @@ from ccray._storage import archive, codec, params
 
 FORMAT = 1  # of the result files and of a benchmark's; the checkpoint has its own
 SETTINGS, RESULT, CHECKPOINT = "settings.json", "result.json", "checkpoint.npz"
-PARAMS, TRIALS, POSTERIOR = "params.json", "trials.jsonl", "posterior.npz"
+PARAMS, POSTERIOR = "params.json", "posterior.npz"
 VECTORS = {"residuals": "residuals.parquet", "terms": "terms.parquet"}  # fields that only some results have
 BEST, HISTORY, GROUPS = "best.parquet", "history.parquet", "groups.parquet"
+CONVERGENCE, CONSTRAINTS = "convergence.parquet", "constraints.parquet"
 _LOCK = ".lock"
-_BULKY = ("x", "groups", "separable", "history", "params", "stderr", "jac", *VECTORS)
+_BULKY = (
+    "x",
+    "groups",
+    "separable",
+    "history",
+    "params",
+    "stderr",
+    "jac",
+    "convergence",
+    "constraints",
+    "evaluations",
+    *VECTORS,
+)
 Writer = Callable[[IO[bytes]], Any]
 
 
@@ -113,17 +126,23 @@ class RunFolder(LockedFolder):
     def save(self, settings: Json, write_checkpoint: Writer, result: Any, variables: Variables) -> None:
         import pyarrow as pa
 
+        best = {"x": result.x, "separable": np.isin(np.arange(result.x.size), result.separable)}
+        if result.jac is not None and "residuals" not in result:
+            best["jac"] = result.jac
         groups = pa.table({"variables": pa.array(result.groups, pa.list_(pa.int64()))})
         writers = {
             CHECKPOINT: write_checkpoint,
-            BEST: table_writer(
-                pa.table({"x": result.x, "separable": np.isin(np.arange(result.x.size), result.separable)})
-            ),
+            BEST: table_writer(pa.table(best)),
+            CONVERGENCE: table_writer(result.convergence),
             HISTORY: table_writer(result.history),
             GROUPS: table_writer(groups),
             SETTINGS: json_writer({"format": FORMAT, **settings}),
             RESULT: json_writer({"format": FORMAT, **summary(result)}),
         }
+        if len(result.constraints):
+            writers[CONSTRAINTS] = table_writer(
+                result.constraints.append_column("column", [vars(result)["_details"].columns])
+            )
         if variables.slots:
             writers[PARAMS] = json_writer({"format": FORMAT, "variables": params.describe(variables)})
         if posterior := vars(result).get("_posterior"):

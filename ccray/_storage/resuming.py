@@ -2,12 +2,15 @@
 
 import dataclasses
 import logging
+from typing import NamedTuple
 
 import numpy as np
 
 from ccray._backends.protocol import Backend, run_alone
 from ccray._engine.method import Method
 from ccray._engine.state import RunState
+from ccray._evaluation.journal import Journal, Paid
+from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Task, sizing
 from ccray._model.errors import InputError, brief
 from ccray._model.space import Space
@@ -15,18 +18,34 @@ from ccray._numerics.types import Array
 from ccray._storage import checkpoint, identity
 from ccray._storage.checkpoint import Checkpoint
 from ccray._storage.folder import CHECKPOINT, RunFolder
+from ccray._storage.log import Reader
 from ccray._storage.settings import RunSettings, with_defaults
+from ccray._storage.uncounted import read_uncounted
 
-_FIXED = ("dim", "method", "grouping", "subsolver", "eq_tol", "ineq_tol", "seed", "seeded")
+_FIXED = ("dim", "method", "grouping", "subsolver", "eq_tol", "ineq_tol", "seed", "seeded", "maximize")
 _INHERITED = ("seed", "max_evals", "target", "origin", "parallelism")
-_LIMITS = ("max_evals", "target", "noise", "parallelism", "batch_size")  # they may change, and the plan with them
+_LIMITS = (
+    "max_evals",
+    "target",
+    "noise",
+    "parallelism",
+    "batch_size",
+    "stragglers",
+)  # they may change, and the plan with them
 _SAME_VALUE = 1e-9  # relative: mended code may add in another order
 _SAME_WITHIN = 8  # errors: the stored value may be the luckiest of millions, and the error is only an estimate
 _NOISY_SAMPLES = 6  # to judge an error that the stored run did not know of
 _log = logging.getLogger("ccray")
 
 
-def stored_run(folder: RunFolder, settings: RunSettings, method: Method, resume: bool) -> Checkpoint | None:
+class StoredRun(NamedTuple):
+    checkpoint: Checkpoint
+    uncounted: dict[int, Paid]
+
+
+def stored_run(
+    folder: RunFolder, settings: RunSettings, setup: Setup, method: Method, log: Reader, *, resume: bool
+) -> StoredRun | None:
     """The checkpoint to go on from, if any. Fills in the settings that were left to the stored run."""
     if not folder.holds_a_run():
         if resume:
@@ -49,14 +68,23 @@ def stored_run(folder: RunFolder, settings: RunSettings, method: Method, resume:
         grouping=with_defaults(before.grouping, method.grouping),
         subsolver=with_defaults(before.subsolver, method.subsolver),
     )
-    _refuse_another_run(folder, before, settings, stored.state.evaluated.nfev)
+    _refuse_another_run(folder, before, settings)
+    uncounted = read_uncounted(log, setup, stored.state)
+    if log.length < stored.log_length:
+        text = "ccray: the log of evaluations in %s is missing or cut short. What the checkpoint holds is kept."
+        _log.warning(text, folder.path)
+    if settings.max_evals and settings.max_evals < (spent := stored.state.evaluated.nfev):
+        raise InputError(
+            f"max_evals is {settings.max_evals:,}, but the run in {folder.path} has spent {spent:,}. "
+            "Give the total budget, not the part to add."
+        )
     same_limits = all(getattr(before, name) == getattr(settings, name) for name in _LIMITS)
     if not same_limits or stored.search_code != identity.search_code():
-        stored.state.forget_journals()
-    return stored
+        stored.state.give_up_plan()
+    return StoredRun(stored, uncounted)
 
 
-def _refuse_another_run(folder: RunFolder, before: RunSettings, settings: RunSettings, spent: int) -> None:
+def _refuse_another_run(folder: RunFolder, before: RunSettings, settings: RunSettings) -> None:
     for name in _FIXED:
         if getattr(settings, name) != getattr(before, name):
             raise InputError(
@@ -67,11 +95,6 @@ def _refuse_another_run(folder: RunFolder, before: RunSettings, settings: RunSet
         raise InputError(
             f"The run in {folder.path} is of a different problem: the bounds or constraints differ, or a prior. "
             "Resume it as it was, or choose another folder."
-        )
-    if settings.max_evals and settings.max_evals < spent:
-        raise InputError(
-            f"max_evals is {settings.max_evals:,}, but the run in {folder.path} has spent {spent:,}. "
-            "Give the total budget, not the part to add."
         )
 
 
@@ -120,7 +143,7 @@ def verify_best_point(backend: Backend, state: RunState, name: str) -> None:
 
 def _outputs_at(backend: Backend, state: RunState, attempt: int) -> Array:
     turn, context = sizing(state.record.x, state.starts or [])
-    outcome = run_alone(backend, Task(0, turn._replace(scenarios=(attempt,)), context, []))
+    outcome = run_alone(backend, Task(0, turn._replace(scenarios=(attempt,)), context, Journal()))
     if outcome and outcome.error:
         raise outcome.error
     if outcome is None or outcome.halted:

@@ -40,6 +40,9 @@ class RunSettings:
     ineq_tol: float = 0.0
     seeded: bool = False
     batch_size: int | None = None
+    maximize: bool = False
+    stragglers: str = "wait"
+    log: bool | str = "auto"
 
     def as_json(self) -> Json:
         return dict(vars(self))

@@ -4,7 +4,7 @@ import signal
 import sys
 import traceback
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -23,8 +23,10 @@ from ccray._tools.flags import (
     IneqTol,
     Instance,
     Integrality,
+    Log,
     LogScale,
     MaxEvals,
+    Maximize,
     MaxTime,
     Noise,
     OnError,
@@ -34,9 +36,11 @@ from ccray._tools.flags import (
     Resources,
     Seed,
     Seeded,
+    Stragglers,
     Target,
     TermPattern,
     Terms,
+    WarmStart,
     Workdir,
     Workers,
     option,
@@ -97,6 +101,10 @@ def run(
     terms: Terms = False,
     term_pattern: TermPattern = None,
     seeded: Seeded = False,
+    maximize: Maximize = False,
+    stragglers: Stragglers = None,
+    log: Log = None,
+    warm_start: WarmStart = None,
     batch_size: Annotated[int | None, option("For a Problem with batch=True: the most rows in a call.")] = None,
     parallelism: Parallelism = None,
     resources_per_worker: Resources = None,
@@ -139,6 +147,10 @@ def run(
         terms=inputs.terms(terms, term_pattern),
         seeded=seeded,
         batch_size=batch_size,
+        maximize=maximize,
+        stragglers=cast(Any, stragglers or "wait"),
+        log="auto" if log is None else log,
+        warm_start=warm_start,
         progress=progress,
     )
     printing.finish(result, output, as_json)
@@ -158,6 +170,8 @@ def resume(
     parallelism: Parallelism = None,
     resources_per_worker: Resources = None,
     workdir: Workdir = None,
+    stragglers: Stragglers = None,
+    log: Log = None,
     problem: Annotated[str | None, option("The problem, if it has moved or the run began in Python.")] = None,
     bounds: Annotated[Path | None, option("The run's bounds, if they are wider than the problem's own.")] = None,
     data: Data = None,
@@ -174,7 +188,7 @@ def resume(
         "on_error": on_error,
         "eval_timeout": eval_timeout,
     }
-    given |= {"noise": noise and inputs.noise(noise), "workdir": workdir}
+    given |= {"noise": noise and inputs.noise(noise), "workdir": workdir, "stragglers": stragglers, "log": log}
     given |= {
         "parallelism": inputs.parallelism(parallelism),
         "resources_per_worker": inputs.resources(resources_per_worker),
@@ -212,6 +226,10 @@ def ask(
     terms: Terms = False,
     term_pattern: TermPattern = None,
     seeded: Seeded = False,
+    maximize: Maximize = False,
+    stragglers: Stragglers = None,
+    log: Log = None,
+    warm_start: WarmStart = None,
     as_json: AsJson = False,
 ) -> None:
     """Print points for you to evaluate, as CSV. With --bounds, it starts the run."""
@@ -224,7 +242,8 @@ def ask(
         raise InputError("--x0 goes with --bounds.")
     given: dict[str, Any] = {"n_ineq": n_ineq, "n_eq": n_eq, "method": method, "max_evals": max_evals, "target": target}
     given |= {"seed": seed, "parallelism": parallelism, "eq_tol": eq_tol, "noise": noise and inputs.noise(noise)}
-    given |= {"ineq_tol": ineq_tol, "seeded": seeded or None}
+    given |= {"ineq_tol": ineq_tol, "seeded": seeded or None, "maximize": maximize or None}
+    given |= {"stragglers": stragglers, "log": log, "warm_start": warm_start}
     if term_pattern or "terms" not in stored:
         given["terms"] = inputs.terms(terms, term_pattern)
     stored.update({name: value for name, value in given.items() if value is not None})

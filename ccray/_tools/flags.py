@@ -45,3 +45,7 @@ Terms = Annotated[bool, option("It yields a vector of terms: minimise their sum.
 TermPattern = Annotated[Path | None, option("A matrix of which variables each term mainly depends on.", metavar="FILE")]
 IneqTol = Annotated[float | None, option("By how much inequalities may be broken (default 0).")]
 Seeded = Annotated[bool, option("It takes a seed, and repeats its values given that.", "--seeded")]
+Maximize = Annotated[bool, option("Maximise the objective.", "--maximize")]
+Stragglers = Annotated[str | None, option("wait (default), or skip: go on without the slowest points.")]
+Log = Annotated[bool | None, option("Keep every evaluation (default: for a Python model).", "--log/--no-log")]
+WarmStart = Annotated[Path | None, option("The folder of a similar run, to start from.")]

@@ -17,6 +17,7 @@ def print_result(result: Any, folder: Path | None, as_json: bool) -> None:
     if as_json:
         arrays = {"x": result.x.tolist(), "groups": [group.tolist() for group in result.groups]}
         arrays["params"] = as_json_value(result.params)
+        arrays["constraints"] = as_json_value(result.constraints.to_pylist())
         print_json(summary(result) | arrays | {"output": folder and str(folder)})
         return
     _print_fields(
@@ -27,6 +28,7 @@ def print_result(result: Any, folder: Path | None, as_json: bool) -> None:
             "noise": "not measured" if math.isnan(result.noise) else f"{result.noise:.2g} in one evaluation",
             "maxcv": f"{result.maxcv:.6g}",
             "success": result.success,
+            "verdict": result.verdict,
             "message": result.message,
             "nfev": f"{result.nfev:,} in {result.nit:,} rounds and {result.seconds:.1f} s",
             **({"njev": f"{result.njev:,}"} if result.njev else {}),

@@ -10,7 +10,7 @@ import numpy as np
 
 import ccray
 from ccray._api.load import named_variables
-from ccray._api.optimizer import Optimizer, Trial, known_trials, tell_all
+from ccray._api.optimizer import Optimizer, Trial, count_out, known_trials, tell_all
 from ccray._model.errors import InputError
 from ccray._model.named import Slot
 from ccray._numerics.types import Array, Json
@@ -47,6 +47,9 @@ def stored_arguments(folder: Path) -> Json:
         "ineq_tol": settings.ineq_tol,
         "noise": settings.noise,
         "seeded": settings.seeded,
+        "maximize": settings.maximize,
+        "stragglers": settings.stragglers,
+        "log": settings.log,
     }
     arguments |= {name: inputs.rebuild(getattr(settings, name)) for name in ("grouping", "subsolver")}
     arguments |= {"n_ineq": settings.told[0], "n_eq": settings.told[1], "constraints": _linear(stored)}
@@ -83,7 +86,7 @@ def _declared(slots: list[Slot], bounds: Array, log: Array) -> dict[str, Any]:
 def ask(folder: Path, arguments: Json, count: int, *, new: bool, as_json: bool) -> None:
     with Optimizer(**arguments, output=folder, resume=(folder / SETTINGS).exists()) as optimizer:
         if new:
-            optimizer.ask(len(known_trials(optimizer)))
+            optimizer.ask(count_out(optimizer))
         trials, done = optimizer.ask(count), optimizer.done
     if as_json:
         listed = [{"id": trial.id, "x": params.as_json(trial.x)} | _seed_of(trial) for trial in trials]

@@ -11,7 +11,7 @@ from ccray._model.state import versioned
 from ccray._numerics.stream import new_stream
 from ccray._numerics.types import Array
 from ccray._numerics.vectors import padded
-from ccray.subsolvers._protocol import Cost, Subsolver, Traits
+from ccray.subsolvers._protocol import FIRST_ARRIVALS, Cost, Subsolver, Traits
 from ccray.subsolvers._state import random_points, scalars
 from ccray.subsolvers.evolution import cma_hessian, cma_noise
 from ccray.subsolvers.evolution._cma_kernel import MARGIN, Run, folded_mean, generations
@@ -109,7 +109,8 @@ class CMAES(Subsolver):
         if follow and gate.width > 1 and gate.value < math.inf:
             _calibrate_in_one_batch(state.run, gate)
         state.run.scalars[0].incumbent = gate.value
-        self._take_generations(state, gate, calibrate=follow and gate.value < math.inf and gate.width == 1)
+        with gate.going_on_with(FIRST_ARRIVALS):
+            self._take_generations(state, gate, calibrate=follow and gate.value < math.inf and gate.width == 1)
         state.left, state.level = gate.leader()
         state.spent += gate.spent
         state.won += gate.value - state.level

@@ -10,7 +10,7 @@ from ccray._numerics.jit import kernel
 from ccray._numerics.stream import new_stream
 from ccray._numerics.types import Array
 from ccray._numerics.vectors import copy
-from ccray.subsolvers._protocol import Subsolver
+from ccray.subsolvers._protocol import FIRST_ARRIVALS, Subsolver
 from ccray.subsolvers._state import random_points
 from ccray.subsolvers.evolution._differential import DEState, cross, pick_donors, redraw_outside, refresh, turn_evals
 
@@ -37,7 +37,8 @@ class DE(Subsolver):
 
     def evolve(self, state: DEState, gate: Gate) -> None:
         refresh(state, gate)
-        _evolve(gate.handle, gate.lower, gate.upper, self.f, self.cr, state.population, state.merits, state.stream)
+        with gate.going_on_with(FIRST_ARRIVALS):
+            _evolve(gate.handle, gate.lower, gate.upper, self.f, self.cr, state.population, state.merits, state.stream)
 
 
 @kernel

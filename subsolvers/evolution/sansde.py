@@ -17,7 +17,7 @@ from ccray._numerics.jit import helper, kernel
 from ccray._numerics.stream import new_stream, normal, shuffle_front, uniform
 from ccray._numerics.types import Array
 from ccray._numerics.vectors import copy, lowest
-from ccray.subsolvers._protocol import Subsolver
+from ccray.subsolvers._protocol import FIRST_ARRIVALS, Subsolver
 from ccray.subsolvers._state import random_points, scalars
 from ccray.subsolvers.evolution._differential import DEState, cross, refresh, turn_evals, wrap_outside
 
@@ -74,7 +74,8 @@ class SaNSDE(Subsolver):
 
     def evolve(self, state: SaNSDEState, gate: Gate) -> None:
         refresh(state, gate)
-        _evolve(gate.handle, gate.lower, gate.upper, state.arrays())
+        with gate.going_on_with(FIRST_ARRIVALS):
+            _evolve(gate.handle, gate.lower, gate.upper, state.arrays())
 
 
 @kernel

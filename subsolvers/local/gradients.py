@@ -13,6 +13,7 @@ from ccray._numerics.types import Array
 from ccray.subsolvers.local import intervals
 from ccray.subsolvers.local.intervals import Gradient
 from ccray.subsolvers.local.iterate import QuasiNewtonState, Trial, along, measured, tried
+from ccray.subsolvers.local.spare_probes import MOST_WITH_SPARES, with_spare_probes
 
 CENTRAL_SPELL = 30  # iterations on central differences after forward ones have failed
 SHORT_STEP = 0.01  # of the quasi-Newton step: a line search that ends under it has had a poor gradient
@@ -96,7 +97,10 @@ class Forward(Derivatives):
 
     def at_iterate(self, state: QuasiNewtonState, gate: Gate, curvature: float) -> Gradient | None:
         variables, positions = self.probes(state, gate, state.x, curvature)
-        merits = gate.evaluate_probes(state.x, variables, positions)
+        if gate.skips and gate.width > 1 and not state.central and variables.size <= MOST_WITH_SPARES:
+            merits = with_spare_probes(state, gate, variables, positions)
+        else:
+            merits = gate.evaluate_probes(state.x, variables, positions)
         return self.from_probes(gate, state.x, state.merit, variables, positions, merits) if gate.left else None
 
     def refine(self, state: QuasiNewtonState) -> bool:

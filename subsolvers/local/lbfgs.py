@@ -80,7 +80,10 @@ class LBFGS(Subsolver):
     def descend(self, state: LBFGSState, gate: Gate, x: Array, merit: float) -> bool:
         """Goes on from x until the turn ends or no descent is found; says whether it was the latter."""
         state.x[:], state.scalars[0].value = x, merit
-        return bool(_descend(gate.handle, gate.box, gate.error, state))
+        stopped, s = bool(_descend(gate.handle, gate.box, gate.error, state)), state.scalars[0]
+        if gate.spent and gate.left:  # otherwise its last gradient was cut short
+            gate.note_gradient(state.x - s.pending * state.steps[s.head] * gate.scale, state.gradient)
+        return stopped
 
 
 @kernel

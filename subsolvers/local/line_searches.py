@@ -18,6 +18,7 @@ _TRIALS = 25  # along one line
 _ARMIJO = 1e-4  # the usual share of the promised decrease
 _LIKELY_LENGTHS = (1.0, 2.5)  # whose gradients join a batch. More than two save next to no batches
 _MOST_GUESSED = 1000  # variables
+_ENOUGH_LENGTHS = 0.7  # of a batch, where stragglers are skipped: a neighbouring length is about as good
 _NEARLY = 0.6  # of the best gain in a batch
 _ANY_LENGTH = 2.0 ** np.array([*range(-40, -6, 2), *range(-6, 4)])  # where the direction's own length means little
 
@@ -114,11 +115,13 @@ class InOneBatch(LineSearch):
     """
 
     def search(self, state: QuasiNewtonState, gate: Gate, lines: Lines) -> Trial | None:
+        if gate.width == 1:  # other turns keep the workers busy
+            return (Wolfe() if isinstance(lines.derivatives, Given) else Parabolic()).search(state, gate, lines)
         dim, calibrated = (
             state.x.size,
             (lines.curvature or state.intervals.curvatures is not None) and not state.central,
         )
-        guesses = isinstance(lines.derivatives, Forward) and lines.curvature and dim <= _MOST_GUESSED
+        guesses = isinstance(lines.derivatives, Forward) and lines.curvature and dim <= _MOST_GUESSED and not gate.skips
         room = min(round(1.5 * gate.width / (dim * (2 if state.central else 1))), gate.left // (4 * dim))
         likely = _LIKELY_LENGTHS[: room if guesses else 0]
         usual = _near_one(gate.width) if calibrated else _ANY_LENGTH
@@ -128,7 +131,8 @@ class InOneBatch(LineSearch):
         points = along(state, gate, stretched[:, None] * np.array(lines.directions)[which])
         probes = [Forward.probes(state, gate, x, lines.curvature) for x in points[: len(likely)]]
         around = [_probed(x, *probe) for x, probe in zip(points, probes, strict=False)]
-        outputs, merits = measured(gate, np.vstack([points, *around]))
+        with gate.going_on_with(1.0 if likely else _ENOUGH_LENGTHS):
+            outputs, merits = measured(gate, np.vstack([points, *around]))
         gains = np.nan_to_num(state.merit - merits[: len(points)], nan=-np.inf) / SHORT_MARGIN**which
         best, gradient = int(gains.argmax()), None
         if not gains[best] > _CLEAR_GAIN * state.error.at(state.merit):

@@ -82,6 +82,7 @@ class Partitioned(Descent):
             return
         before = state.outputs[0]
         model = _Model(state, gate, sparse.csr_array(scaled(matrix[1:], state.scale)))
+        gate.note_gradient(state.x, model.gradient * gate.scale / state.scale)
         state.x, state.outputs = _Search(model, state, gate).best()
         if before - state.outputs[0] > max(_NEXT_TO_NOTHING * abs(before), model.errors.sum() / np.sqrt(model.count)):
             state.fruitless = 0

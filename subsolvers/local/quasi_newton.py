@@ -111,6 +111,7 @@ class QuasiNewton(Descent):
         if gradient is None:
             state.ended, state.step = gate.left > 0, None
             return
+        gate.note_gradient(state.x, gradient.slopes)
         held = is_held(state.x, gradient.slopes, gate.lower, gate.upper)
         self._learn(state, gradient, held)
         trial = self.line_search.search(state, gate, self._lines(state, gate, gradient, held))

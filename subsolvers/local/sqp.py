@@ -159,6 +159,7 @@ class SQP(Descent):
             state.probed = Linearisation.of(gate, x, state.outputs, matrix[1 : 1 + rows.residuals])
         matrix = scaled(matrix, state.scale)
         gradient = np.append(1.0, np.zeros(rows.count)) @ matrix
+        gate.note_gradient(x, gradient * gate.scale / state.scale, state.multipliers)
         slopes, norms = qp.normalised(matrix[1:])
         # A guard must also hold at the probes.
         inset = 4 * errors[1:] + 2 * rows.keep_feasible * (abs(matrix[1:]) @ widths)

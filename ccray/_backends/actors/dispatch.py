@@ -1,4 +1,7 @@
-"""Hands whole turns and pieces of batches to actors, and hands them out again when an actor dies."""
+"""Hands whole turns and pieces of batches to workers, and again when a worker dies or is overdue.
+
+Nothing that is done for each reply grows with the number of workers.
+"""
 
 import collections
 import itertools
@@ -11,11 +14,14 @@ from typing import Any
 import ray
 from ray import cloudpickle
 
+from ccray._backends.actors.pace import Pace
 from ccray._backends.actors.packing import pack_points, unpack_piece
 from ccray._backends.actors.pool import Actor, Pool
 from ccray._backends.actors.worker import HELD
+from ccray._backends.batch import Batch, BatchQueue, deliver
 from ccray._backends.protocol import Done
-from ccray._backends.spread import Batch
+from ccray._evaluation.logged import WORTH_WRITING
+from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Outcome, Piece, Task
 from ccray._evaluation.watch import Watch
 
@@ -24,147 +30,193 @@ _LONGEST_PIECE = 0.15  # so that a slow point holds up few others
 _USUAL_PIECE = 0.03  # at least, so that Ray's 1 to 2 ms a call are a small part
 _SHORTEST_PIECE = 0.004  # for a worker that would otherwise be idle
 _WORTH_QUEUING = 0.05  # an evaluation that takes longer gains little from it, and may be stuck behind a slow one
-_REMEMBERED = 0.2  # of work, in the estimate of an evaluation's cost
-_NEWS = 0.2  # how stale a spread turn's count and journal may grow
+_OVERDUE_CHECK = 0.1
 
 
 @dataclass(eq=False)
 class Call:
-    """Whole turns against one context, or some rows of a batch."""
+    """Whole turns against one context, or some rows of batches."""
 
     tasks: list[Task] = field(default_factory=list)
     context: Any = None  # a reference into the object store
-    batch: Batch | None = None
-    rows: slice = field(default_factory=lambda: slice(0))
+    parts: list[tuple[Batch, slice]] = field(default_factory=list)
     home: Actor | None = None
     attempts: int = 0
-    reference: Any = None
+    copies: int = 0  # that are out
+    took: dict[Actor, float] = field(default_factory=dict)  # the seconds of each copy that is back
+    finished: bool = False
+
+    @property
+    def evals(self) -> int:
+        return sum(rows.stop - rows.start for _, rows in self.parts) + sum(task.turn.limit for task in self.tasks)
+
+
+@dataclass(eq=False)
+class Copy:
+    """A call, as one worker has it."""
+
+    call: Call
+    reference: Any
+    began: float
 
 
 class Dispatcher:
-    def __init__(self, pool: Pool, watch: Watch, step: int, cost: float) -> None:
-        """Pieces of a batch are multiples of `step` points."""
-        self._pool, self._watch, self._step = pool, watch, step
+    def __init__(self, pool: Pool, queue: BatchQueue, setup: Setup, watch: Watch, cost: float) -> None:
+        self._pool, self._queue, self._watch, self._logs = pool, queue, watch, setup.logs
+        self._step, self._joins = setup.problem.call_rows, bool(setup.problem.batch_size)
         self.calls: collections.deque[Call] = collections.deque()
-        self.batches: list[Batch] = []
         self.done: Done = []
-        self.cost = cost  # seconds per evaluation, lately
+        self.pace = Pace(cost)
         self.halted = False  # some work was cut short, so the rest is pointless
-        self._seconds = self._evaluations = self._woken = 0.0
-        self._numbers = itertools.count()
+        self._numbers, self._checked = itertools.count(), 0.0
         pool.on_loss = self._retry
 
     @property
     def running(self) -> bool:
-        return any(actor.calls for actor in self._pool.actors)
+        return any(not copy.call.finished for actor in self._pool.actors for copy in actor.calls)
 
     def seconds_left(self) -> float:
         return self._watch.deadline - time.monotonic()
 
-    def note(self, work: Outcome | Piece) -> None:
-        self.halted |= work.halted
-        if work.spent:
-            self._seconds, self._evaluations = self._seconds + work.seconds, self._evaluations + work.spent
-            self.cost = self._seconds / self._evaluations
-            kept = min(1.0, max(_REMEMBERED / max(self._seconds, 1e-9), 1 / self._evaluations))
-            self._seconds, self._evaluations = kept * self._seconds, kept * self._evaluations
-
     def hand_out(self) -> None:
-        """To idle actors; and then a quick model's next piece, to be queued behind the running one."""
-        if not (self.calls or self.batches):
-            return
-        idle = self._pool.idle()
-        evenly = len(idle) == len(self._pool.actors) and self.cost < _SHORTEST_PIECE  # quick points take about alike
-        while idle and (call := self.calls.popleft() if self.calls else self._next_piece(len(idle), evenly=evenly)):
-            idle.remove(actor := call.home if call.home in idle else idle[0])
-            self._start(call, actor)
-        if self.batches and 0 < self.cost < _WORTH_QUEUING:
-            busy = [actor for actor in self._pool.ready() if len(actor.calls) == 1 and actor.calls[0].batch]
-            for actor in busy:
-                if self._waiting() * self.cost < _USUAL_PIECE * len(busy) or not (call := self._next_piece(0)):
-                    break
-                self._start(call, actor)
+        """To idle workers; and then a quick model's next piece, to be queued behind the running one."""
+        pool, cost = self._pool, self.pace.cost
+        evenly = len(pool.idle) == len(pool.actors) and cost < _SHORTEST_PIECE  # quick points take about alike
+        while pool.idle and (call := self._next_call(len(pool.idle), evenly=evenly)):
+            self._start(call, call.home if call.home in pool.idle else next(iter(pool.idle)))
+        while 0 < cost < _WORTH_QUEUING and pool.on_one_piece and not self._joins:
+            if self._queue.waiting * cost < _USUAL_PIECE * len(pool.actors) or not (call := self._next_piece(0)):
+                break
+            self._start(call, next(iter(pool.on_one_piece)))
+        if time.monotonic() - self._checked > _OVERDUE_CHECK:
+            self._checked = time.monotonic()
+            self._copy_overdue_calls()
 
     def cancel(self) -> None:
         """Calls that have begun hand in what they have."""
         self.calls.clear()
-        self.batches.clear()
+        self._queue.clear()
         for actor in self._pool.actors:
             actor.held.clear()
-            for call in actor.calls:
-                ray.cancel(call.reference)
+            for copy in actor.calls:
+                ray.cancel(copy.reference)
 
-    def _waiting(self) -> int:
-        return sum(len(batch.points) - batch.sent for batch in self.batches)
+    def _copy_overdue_calls(self) -> None:
+        """The first copy that is back counts. With one that is overdue goes whatever is queued behind it."""
+        now, pool = time.monotonic(), self._pool
+        for actor in list(pool.actors):
+            if not actor.calls:
+                pool.update(actor)  # its rest may be over
+                continue
+            first = actor.calls[0]
+            allowed = self.pace.overdue_after(first.call.evals, whole_turns=bool(first.call.tasks))
+            if not self.pace.is_known or now - first.began < allowed:
+                continue
+            for call in [copy.call for copy in actor.calls if not copy.call.finished]:
+                if pool.idle and call.copies <= math.log2((now - first.began) / allowed) + 1:
+                    self._start(call, next(iter(pool.idle)))
+
+    def _next_call(self, idle: int, *, evenly: bool) -> Call | None:
+        while self.calls:
+            if not (call := self.calls.popleft()).finished:
+                return call
+        return self._next_piece(idle, evenly=evenly)
 
     def _next_piece(self, idle: int, *, evenly: bool = False) -> Call | None:
         """Pieces shrink as the waiting points run out, so that the workers finish together; or the idle workers
         share them all `evenly`."""
-        if not self.batches:
+        if not (batch := self._queue.first()):
             return None
-        batch, cost, waiting = min(self.batches, key=Batch.urgency), max(self.cost, 1e-9), self._waiting()
+        cost, waiting = max(self.pace.cost, 1e-9), self._queue.waiting
         size = max(waiting / (2 * len(self._pool.actors)), _USUAL_PIECE / cost)
         size = min(size, max(waiting / idle, _SHORTEST_PIECE / cost)) if idle else size
-        if evenly:
-            size = max(size, waiting / idle)
-        start = batch.sent
-        batch.sent = min(
-            start + math.ceil(min(size, _LONGEST_PIECE / cost) / self._step) * self._step, len(batch.points)
-        )
-        if cost > _WORTH_QUEUING:
-            batch.sent = min(start + self._step, len(batch.points))
-        if batch.sent == len(batch.points):
-            self.batches.remove(batch)
-        return Call(batch=batch, rows=slice(start, batch.sent))
+        size = min(max(size, waiting / idle) if evenly else size, _LONGEST_PIECE / cost)
+        if members := batch.task.turn.job.capabilities.members:
+            size = min(size, len(batch.points) / members)
+        # A kill loses all that a piece has evaluated, so with a log a costly point goes alone.
+        singly = self._joins or not self.pace.is_known or cost > (WORTH_WRITING if self._logs else _WORTH_QUEUING)
+        rows = self._step * (1 if singly else math.ceil(size / self._step))
+        return Call(parts=self._queue.take(rows, joined=self._joins))
 
     def _start(self, call: Call, actor: Actor) -> None:
         number, pool = next(self._numbers), self._pool
-        if batch := call.batch:
-            arguments = pool.sizes, pack_points(batch.points[call.rows]), batch.wants_derivatives
-            call.reference = actor.handle.measure.remote(number, self.seconds_left(), *arguments)
+        if call.parts:
+            points = pack_points(call.parts, by_reference=not call.copies)
+            arguments = pool.sizes, *points, call.parts[0][0].wants_derivatives
+            reference = actor.handle.measure.remote(number, self.seconds_left(), *arguments)
         else:
             # Only a job can be the user's own code. States are plain, and the plain pickler is far quicker.
             jobs = cloudpickle.dumps([task.turn.job for task in call.tasks])
-            turns = [task.turn._replace(job=None, state=_state_for(actor, task)) for task in call.tasks]
-            call.reference = actor.handle.turns.remote(
+            turns = [(task.number, task.turn._replace(job=None, state=_state_for(actor, task))) for task in call.tasks]
+            reference = actor.handle.turns.remote(
                 number, self.seconds_left(), jobs, pickle.dumps(turns, 4), call.context
             )
+        copy = Copy(call, reference, time.monotonic())
 
-        def deliver(reply: bytes | None) -> None:
-            actor.calls.remove(call)
-            pool.actors.remove(actor)  # to the back of the line, so that all get their share
-            pool.actors.append(actor)
-            if reply and batch:
-                self._deliver_piece(batch, call.rows.start, unpack_piece(pickle.loads(reply)))
+        def on_reply(reply: bytes | None) -> None:
+            call.copies -= 1
+            actor.calls.remove(copy)
+            for queued in actor.calls:
+                queued.began = time.monotonic()
+            if reply and call.parts:
+                self._deliver_piece(actor, call, unpack_piece(pickle.loads(reply)))
             elif reply:
-                self._deliver_turns(actor, call.tasks, pickle.loads(reply))
+                self._deliver_turns(actor, call, pickle.loads(reply))
+            pool.update(actor)
 
         def fetch() -> None:
-            pool.expect(actor, actor.handle.cancelled_reply.remote(number), deliver)
+            pool.expect(actor, actor.handle.cancelled_reply.remote(number), on_reply)
 
-        actor.calls.append(call)
-        pool.expect(actor, call.reference, deliver, fetch)
+        call.copies += 1
+        actor.calls.append(copy)
+        pool.update(actor, on_piece=bool(call.parts))
+        pool.expect(actor, reference, on_reply, fetch)
 
-    def _deliver_turns(self, actor: Actor, tasks: list[Task], outcomes: list[Outcome]) -> None:
-        for task, outcome in zip(tasks, outcomes, strict=False):
-            self.note(outcome)
+    def _note_pace(self, actor: Actor, call: Call, seconds: float, evals: int) -> None:
+        call.took[actor] = seconds
+        if len(call.took) == 1:
+            self.pace.note(seconds, evals)
+            return
+        for worker, took in call.took.items():
+            worker.rests_until = time.monotonic() + self.pace.rest_after(took, min(call.took.values()))
+            self._pool.update(worker)
+
+    def _deliver_turns(self, actor: Actor, call: Call, outcomes: list[Outcome]) -> None:
+        self._note_pace(actor, call, sum(o.seconds for o in outcomes), sum(o.spent for o in outcomes))
+        for task, outcome in zip(call.tasks, outcomes, strict=False):
+            if call.finished:  # the state that it now holds is not the one on record
+                actor.held.pop(task.turn.slot, None)
+                continue
+            self.halted |= outcome.halted
             self.done.append((task.number, outcome))
-            task.journal[:] = [] if outcome.journal is None else [outcome.journal]
+            for entries in outcome.entries:
+                task.journal.write(entries)
+            outcome.entries = ()
             if not outcome.halted and task.turn.slot >= 0:
                 self._pool.note_state(task.turn.slot, outcome.state, actor)
+        call.finished = True
 
-    def _deliver_piece(self, batch: Batch, start: int, piece: Piece) -> None:
-        self.note(piece)
-        batch.deliver(start, piece)
-        if not self.halted and (not batch.missing or piece.derivatives or time.monotonic() - self._woken > _NEWS):
-            self._woken = time.monotonic()
-            batch.wake()
+    def _deliver_piece(self, actor: Actor, call: Call, piece: Piece) -> None:
+        self._note_pace(actor, call, piece.seconds, piece.spent)
+        if call.finished:
+            return
+        call.finished = True
+        deliver(call.parts, piece)
+        if piece.halted:
+            self.halted = True
+            self.done.append((call.parts[0][0].task.number, Outcome.given_up(piece.error)))
 
     def _retry(self, actor: Actor, blamed: bool) -> None:
-        self.calls.extendleft(actor.calls)
-        if blamed and actor.calls:
-            actor.calls[0].attempts += 1
-            self._pool.count_attempt(actor.calls[0].attempts)
+        for place, copy in enumerate(actor.calls):
+            call = copy.call
+            call.copies -= 1
+            if not (call.finished or call.copies):
+                self.calls.appendleft(call)
+            if blamed and not place and not call.finished:
+                call.attempts += 1
+                self._pool.count_attempt(call.attempts)
+            for batch, _ in call.parts:  # the object may have been lost too, and the driver has the points
+                batch.reference = None
 
 
 def _state_for(actor: Actor, task: Task) -> Any:

@@ -4,31 +4,30 @@ from typing import Any
 
 import numpy as np
 
+from ccray._backends.batch import Batch
+from ccray._backends.host import Request
+from ccray._evaluation.points import Points
 from ccray._evaluation.turn import Piece
 from ccray._numerics.types import Array
 
 _WORTH_PACKING = 20_000  # bytes
 
-PackedPoints = tuple[tuple[int, ...], bytes, bytes, bytes]  # shape, values, first row, mask of changes as bits
+
+def pack_points(parts: list[tuple[Batch, slice]], *, by_reference: bool) -> tuple[Any, Any]:
+    """A breeder's points go from the object store to the worker, and the driver only says which rows."""
+    [(batch, rows), *others] = parts
+    if by_reference and batch.reference is not None and not others:
+        return batch.reference, (rows.start, rows.stop)
+    if not others and 8 * (rows.stop - rows.start) * batch.task.context.x.size > _WORTH_PACKING:
+        return batch.points.part(rows), None
+    points = np.concatenate([batch.points[rows] for batch, rows in parts])
+    return points.tobytes(), points.shape
 
 
-def pack_points(points: Array) -> PackedPoints:
-    """Rows go as their differences from the first where those are few, as for probes or a group's points."""
-    bits = points.view(np.int64)
-    if points.nbytes < _WORTH_PACKING or 4 * np.count_nonzero(bits[-1] != bits[0]) > bits[0].size:
-        return points.shape, points.tobytes(), b"", b""
-    differs = bits != bits[0]
-    return points.shape, points[differs].tobytes(), points[0].tobytes(), np.packbits(differs).tobytes()
-
-
-def unpack_points(packed: PackedPoints) -> Array:
-    shape, values, first, changed = packed
-    points = np.empty(shape)
-    points[:] = np.frombuffer(first or values).reshape(-1, shape[1])
-    if first:
-        mask = np.unpackbits(np.frombuffer(changed, np.uint8), count=points.size)
-        points.ravel()[mask.view(bool)] = np.frombuffer(values)
-    return points
+def unpack_points(source: Request | Points | bytes, place: Any) -> Array:
+    if isinstance(source, Request):
+        return source.points[slice(*place)]
+    return source[:] if isinstance(source, Points) else np.frombuffer(source).reshape(place).copy()
 
 
 def pack_piece(piece: Piece) -> tuple[Any, ...]:

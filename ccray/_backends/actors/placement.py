@@ -1,11 +1,14 @@
-"""Decides how turns are laid over the workers. No choice here can change a result."""
+"""Decides whether a turn runs whole in a worker, or is spread: its population then stays in a breeder, and its batches
+go to all workers. No choice here can change a result."""
 
+from ccray._backends.actors.pace import Pace
 from ccray._backends.actors.pool import Actor
+from ccray._evaluation.logged import WORTH_WRITING
 from ccray._evaluation.turn import Outcome, Task, Turn
 
 # All in seconds.
 _SLOW_EVALUATION = 2e-3  # from here on every turn is spread
-_WORTH_WATCHING = 0.1  # from here on even a serial job is, so that checkpoints see each evaluation
+_WORTH_WATCHING = 0.1  # from here on even a serial job is, so that the driver sees each evaluation
 _SLOW_BATCH = 8e-3  # from here on a turn is spread if workers would otherwise be idle
 _LONG_TURN = 0.05
 
@@ -14,35 +17,29 @@ _UNEVEN = 1.15  # times the mean load, up to which a turn stays with the actor t
 
 
 class Placement:
-    def __init__(self, *, counted: bool) -> None:
+    def __init__(self, *, counted: bool, shares_calls: bool) -> None:
         """`counted`: the user named the number of workers, and so may want one for each member of an ensemble."""
-        self._counted = counted
+        self._counted, self._shares_calls = counted, shares_calls
         self._batch_sizes: dict[int, float] = {}  # by slot
 
     def note(self, turn: Turn, outcome: Outcome) -> None:
         if turn.slot >= 0:
             self._batch_sizes[turn.slot] = outcome.spent / max(outcome.batches, 1)
 
-    def spreads(self, turn: Turn, place: int, turns: int, workers: int, cost: float) -> bool:
-        """Whether the batches of this turn, one of several, go to all workers, at `cost` seconds an evaluation."""
-        capabilities = turn.job.capabilities
+    def spreads(self, task: Task, place: int, turns: int, workers: int, pace: Pace) -> bool:
+        """The turn is one of several that are placed together."""
+        turn, book, cost = task.turn, task.journal.book, pace.cost
+        capabilities, logs = turn.job.capabilities, book.writer is not None
+        # Only the driver has the log, and a costly evaluation must reach it at once.
+        if book.has_entries or (logs and (cost >= WORTH_WRITING or not pace.is_known)) or self._shares_calls:
+            return True
         if capabilities.serial:
             return cost >= _WORTH_WATCHING
-        if cost >= _SLOW_EVALUATION:
+        if cost >= _SLOW_EVALUATION or (self._counted and 0 < capabilities.members * turns <= workers):
             return True
         batch = self._batch_sizes.get(turn.slot, min(turn.limit, _USUAL_BATCH))
-        if members := capabilities.members:
-            if self._counted and workers // (members * turns) == 1:
-                return False
-            batch = members * turn.job.offspring_count()
         left_over = place >= turns - turns % max(workers, 1)
         return left_over and cost * batch >= _SLOW_BATCH
-
-    @staticmethod
-    def relays(turns: list[Turn], workers: int) -> bool:
-        """Whether turns that are not spread have an actor for each member."""
-        ensembles = all(turn.job.capabilities.members and turn.replay is None for turn in turns)
-        return ensembles and workers >= sum(turn.job.capabilities.members for turn in turns)
 
     @staticmethod
     def bundles(tasks: list[Task], actors: list[Actor], cost: float) -> list[tuple[Actor | None, list[Task]]]:

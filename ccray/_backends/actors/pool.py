@@ -46,6 +46,7 @@ class Actor:
     ready: bool = False
     loaded: bool = False
     node: str | None = None  # once it is loaded
+    rests_until: float = 0.0  # it has been far slower than the others
     calls: list[Any] = field(default_factory=list)  # the running one, and any that is queued behind it
     held: dict[Any, Any] = field(default_factory=dict)  # the coordinator's copies of the states that it holds
 
@@ -66,7 +67,7 @@ class Pool:
         self.capacity = self._capacity()
         self._isolated = False  # whether the workers run the model in a child process
         self._class = ray.remote(Worker)
-        self._load = ray.put(code), ray.put(payload), session.environment, setup.threads
+        self.to_load = ray.put(code), ray.put(payload), session.environment, setup.threads
         self._prefixes = [code.prefix, *([setup.workdir.prefix] if setup.workdir else [])]
         self._hosts: dict[str, str] = {}  # by node, of all that have had an actor
         self._events: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
@@ -76,13 +77,29 @@ class Pool:
         self._holders: dict[Any, Actor] = {}  # by the key of a state
         self._outdated: set[Actor] = set()  # those that hold a state which has since moved on
         self.sizes: list[int] | None = None
-        self.actors: list[Actor] = []
+        # Sets in order of arrival, so that all get their share.
+        self.actors: dict[Actor, None] = {}
+        self.idle: dict[Actor, None] = {}
+        self.on_one_piece: dict[Actor, None] = {}
 
     def ready(self) -> list[Actor]:
-        return [actor for actor in self.actors if actor.ready and actor.node not in self._draining]
+        return [actor for actor in self.actors if self._takes_work(actor)]
 
-    def idle(self) -> list[Actor]:
-        return [actor for actor in self.ready() if not actor.calls]
+    def nodes(self) -> list[str]:
+        return sorted({actor.node for actor in self.actors if actor.node} - self._draining)
+
+    def _takes_work(self, actor: Actor) -> bool:
+        rested = actor.rests_until < time.monotonic() or len(self.actors) == 1
+        return actor.ready and rested and actor.node not in self._draining and actor in self.actors
+
+    def update(self, actor: Actor, *, on_piece: bool = True) -> None:
+        """After its calls or its readiness have changed."""
+        calls = len(actor.calls) if self._takes_work(actor) else -1
+        for actors, belongs in ((self.idle, calls == 0), (self.on_one_piece, calls == 1 and on_piece)):
+            if belongs:
+                actors.setdefault(actor)
+            else:
+                actors.pop(actor, None)
 
     def note_state(self, key: Any, state: Any, holder: Actor | None) -> None:
         """A population's latest state is with this actor, or with none. Its last holder can let the old one go."""
@@ -93,7 +110,7 @@ class Pool:
             self._holders[key], holder.held[key] = holder, state
 
     def _drop_outdated_states(self) -> None:
-        for actor in self._outdated.intersection(self.idle()):
+        for actor in self._outdated.intersection(self.idle):
             actor.handle.keep_only.remote(list(actor.held))
         self._outdated = {actor for actor in self._outdated if actor.calls and actor in self.actors}
 
@@ -157,8 +174,9 @@ class Pool:
 
     def check_idle_actors(self) -> None:
         """They may be on a node that has just died, and must not use up a turn's retries."""
-        for actor in self.idle():
+        for actor in list(self.idle):
             actor.ready = False
+            self.update(actor)
             self.expect(actor, actor.handle.prepare.remote(self.sizes), functools.partial(self._note_ready, actor))
 
     def _note_ready(self, actor: Actor, reply: Any) -> None:
@@ -167,6 +185,7 @@ class Pool:
         if reply:
             self._hosts[reply[0]], self._failed_starts, actor.node = reply[1], 0, reply[0]
         actor.ready, actor.loaded, self._progressed = True, True, time.monotonic()
+        self.update(actor)
 
     def _lose(self, actor: Actor, error: BaseException) -> None:
         self.remove(actor)
@@ -182,7 +201,8 @@ class Pool:
     def remove(self, actor: Actor) -> None:
         if actor.loaded:
             self._progressed = time.monotonic()
-        self.actors.remove(actor)
+        del self.actors[actor]
+        self.update(actor)
         ray.kill(actor.handle)
 
     def _follow_nodes(self) -> None:
@@ -240,8 +260,8 @@ class Pool:
             "memory": custom.pop("memory", None),
         }
         handle = self._class.options(**options, resources=custom, scheduling_strategy="SPREAD").remote()
-        self.actors.append(actor := Actor(handle, resources))
-        loading = handle.load.remote(*self._load, self.sizes, self._isolated)
+        self.actors[actor := Actor(handle, resources)] = None
+        loading = handle.load.remote(*self.to_load, self.sizes, self._isolated)
         self.expect(actor, loading, functools.partial(self._note_ready, actor))
 
     def close(self) -> None:

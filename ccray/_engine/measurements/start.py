@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,10 @@ from ccray._engine.seeds import Stream, generator
 from ccray._evaluation import markers
 from ccray._evaluation.derivatives import inward
 from ccray._evaluation.job import EngineGate, Gate, OneOff
+from ccray._evaluation.journal import Best
+from ccray._evaluation.ranking import better
 from ccray._evaluation.turn import sizing
+from ccray._model.state import versioned
 from ccray._numerics.types import Array
 from ccray.subsolvers._state import random_points, window
 
@@ -97,7 +100,8 @@ class Sizes(Measurement):
         else:
             state.x, state.sizes, state.outputs = context.x, outcome.state, outcome.best.outputs
             state.begun = outcome.best.key[1] < np.inf and not markers.looks_chosen(outcome.best.outputs)
-            run.rows = run.setup.rows(outcome.state)
+            state.names = list(outcome.names)
+            run.rows = run.setup.rows(outcome.state).named(state.names)
 
 
 class NewStart(Measurement):
@@ -124,3 +128,27 @@ class FirstPoint(Measurement):
         outcome = yield from run.take_one(Begin(known=run.state.outputs is not None), START_TRIES)
         run.move_context(run.free, outcome.leader.part, outcome.leader.outputs)
         run.state.begun, run.state.marker = True, outcome.state or run.state.marker
+
+
+@versioned("added", 1)
+class Added(NamedTuple):
+    """A point that the user has evaluated unasked."""
+
+    best: Best
+    rounds: int  # after so many it takes effect: the round that was in progress must go on as it had begun
+
+
+class AddedPoint(Measurement):
+    phase = Phase.START
+
+    def due(self, run: Run) -> bool:
+        state = run.state
+        return state.begun and bool(state.added) and state.added[0].rounds <= len(state.history)
+
+    def take(self, run: Run) -> Round[None]:
+        yield from run.take([], context := run.context())
+        best = run.state.added.pop(0).best
+        run.state.record.consider(best, run.space)
+        if better(*run.merit_key(best.outputs, context), *run.merit_key(context.outputs, context)):
+            run.move_context(run.free, run.space.encode(best.point)[run.free], best.outputs)
+            run.schedule.note_change()

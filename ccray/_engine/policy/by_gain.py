@@ -21,7 +21,7 @@ TURN_SHARE = 0.02  # of the evaluations so far, so that early turns are short wh
 LONGEST_TURN = (100, 3000)  # evaluations a variable, by which a small group has converged; and in all
 LEAST_TURNS = 12  # for which the budget must have room, however long a turn its solver would like
 WITHIN = 10  # a round takes the populations within this factor of the highest priority
-SLOTS, GROUPS_PER_SLOT = 8, 16  # turns in a round. With very many groups it widens, or its fixed cost would dominate
+SLOTS, GROUPS_PER_SLOT = 64, 16  # turns in a round. With very many groups it widens, or its fixed cost would dominate
 CANDIDATES_PER_SLOT = 4  # how far down the ranking to look for turns that do not overlap
 NEARBY_TRUST = 0.25  # in a rate that is only inferred from the moves of others
 LAST_BITS = 64  # roundings: gains from such moves are real, but go on for ever without adding up to anything
@@ -216,6 +216,9 @@ class ByGain(Schedule):
         if (width := self._method.width) == 1:
             return [(1, 0)] * len(chosen)
         urgent = self._priority[chosen] >= self._priority[chosen].max() / WITHIN
+        sizes = np.array([self.populations[k].indices.size for k in chosen])
+        if urgent.sum() >= _WIDTH.many and sizes[urgent].sum() >= _WIDTH.crowded * width:
+            return [(1, 0)] * len(chosen)  # their serial searches alone keep the workers busy
         share = max(width // int(urgent.sum()), 2)
         depth = _WIDTH.background_depth if background else _WIDTH.depth
         return [(share if first else min(share, _WIDTH.least), depth) for first in urgent]

@@ -69,8 +69,13 @@ class Flight:
         return [turn.slot for turn in self.turns]
 
     @property
+    def span(self) -> int:
+        """How many numbers its evaluations take."""
+        return sum(map(shared_limit, self.tasks))
+
+    @property
     def reserved(self) -> int:
-        return sum(map(shared_limit, self.tasks)) + merge.reserve(len(self.tasks) + 1)
+        return self.span + merge.reserve(len(self.tasks) + 1)
 
 
 @versioned("schedule", 5)

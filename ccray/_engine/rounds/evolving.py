@@ -5,7 +5,7 @@ import numpy as np
 from ccray._engine.measurements.assessment import note_context
 from ccray._engine.measurements.structure import in_doubt, may_hide_links, refuted
 from ccray._engine.policy.schedule import Flight, gain, least_gain
-from ccray._engine.policy.sharing import own_outcomes, shared_limit
+from ccray._engine.policy.sharing import own_outcomes
 from ccray._engine.record import Turns
 from ccray._engine.rounds import merge
 from ccray._engine.rounds.run import Round, Run, Taken
@@ -13,7 +13,7 @@ from ccray._engine.seeds import Stream, generator
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.job import Linearisation, Solution
 from ccray._evaluation.ranking import Key, better, on_target
-from ccray._evaluation.turn import Context, Outcome
+from ccray._evaluation.turn import Context, Outcome, Slopes
 from ccray._model.errors import InputError
 from ccray._numerics.types import Array
 
@@ -29,7 +29,7 @@ def evolve(run: Run, available: int) -> Round[Turns]:
     while len(state.schedule.flights) < schedule.most_flights(context):
         if not (flight := schedule.launch(state.tasks, available, context, state.revision)):
             break
-        state.tasks += sum(map(shared_limit, flight.tasks))
+        state.tasks += flight.span
     return (yield from land(run))
 
 
@@ -73,6 +73,8 @@ def land(run: Run) -> Round[Turns]:
     for turn, outcome in taken:
         if (solution := outcome.report.solution) and (not stale or turn.indices.size == run.free.size):
             take_solution(run, turn.indices, solution)
+        if outcome.gradient:
+            _keep_gradient(run, turn.indices, outcome.gradient)
         if outcome.report.linearisation:
             state.linearisation = _nearer(run, state.linearisation, outcome.report.linearisation)
     _adapt_multipliers(run, before - merit)
@@ -87,6 +89,18 @@ def _nearer(run: Run, old: Linearisation | None, new: Linearisation) -> Linearis
     if old is None or old.in_modes != new.in_modes:
         return old if old and new.in_modes else new
     return min(new, old, key=lambda found: np.linalg.norm((found.outputs - run.state.record.outputs)[1:]))
+
+
+def _keep_gradient(run: Run, indices: Array, new: Slopes) -> None:
+    """A group's slopes hold only while the variables that it interacts with stay where they were."""
+    state, structure, x = run.state, run.state.schedule.structure, run.state.record.x[indices]
+    if indices.size < run.reals.size and not (structure and structure.independent and not structure.pieces):
+        return
+    at, values, multipliers = state.gradient or Slopes(np.full(run.space.dim, np.inf), np.full(run.space.dim, np.nan))
+    scale = run.space.scale[indices]
+    if (abs(new.at - x) / scale).max() <= (abs(at[indices] - x) / scale).max():
+        at[indices], values[indices] = new.at, new.values
+        state.gradient = Slopes(at, values, multipliers if new.multipliers is None else new.multipliers)
 
 
 def _by_population(flight: Flight, outcomes: list[Outcome]) -> list[Outcome]:

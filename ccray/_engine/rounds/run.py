@@ -60,7 +60,7 @@ class Run:
         self.free, self._points, self._has_integers = space.free(), space.count(), bool(space.integer.any())
         self.reals = self.free[~space.integer[self.free]]
         self.rows: Rows | None = None if state.sizes is None else setup.rows(state.sizes)
-        self.rows = self.rows and self.rows.with_opposed(self.opposed)
+        self.rows = self.rows and self.rows.with_opposed(self.opposed).named(state.names)
         self._sharing: Sharing | None = None
         self.learner = StructureLearner(method, seed, self.free)
         schedule = ByGain if method.adaptive else EqualTurns
@@ -227,6 +227,7 @@ class Run:
             trusts_jac=self.trusts_jac,
             opposed=self.opposed,
             pattern=self.pattern or self._declared_pattern,
+            skips=self.method.skips,
         )
 
     def merit_key(self, outputs: Array, context: Context) -> Key:
@@ -256,14 +257,14 @@ class Run:
         context, turns = flight.context, []
         for task in flight.tasks:
             own = [turn._replace(job=self.schedule.job(turn, context.accuracy)) for turn in task]
+            names = {self.schedule.populations[turn.slot].offer or self.method.name for turn in task}
             turn = own[0] if len(own) == 1 else cast(Sharing, self.sharing()).as_one(own, context)
-            turns.append(self._aimed(turn, turn.job))
+            turns.append(self._aimed(turn._replace(solver="+".join(sorted(names))), turn.job))
         return Step(turns, context)
 
     def _aimed(self, turn: Turn, job: Job) -> Turn:
-        """A single noisy sample may reach the target by luck, and an ensemble's members cannot see one another reach
-        it. It then ends only their round."""
-        ends_turn = self.target > -np.inf and self.accuracy.repeats and not job.capabilities.members
+        """A single noisy sample may reach the target by luck. It then ends only its round."""
+        ends_turn = self.target > -np.inf and self.accuracy.repeats
         return turn._replace(job=job, target=self.target if ends_turn else -np.inf)
 
     def take_one(
@@ -289,8 +290,7 @@ class Run:
         state = self.state
         for turn, outcome in taken:
             state.record.add(state.x if x is None else x, turn.indices, outcome)
-            # An ensemble's members may have had a gate each, and then none saw all the values.
-            if outcome.marker and not turn.job.capabilities.members:
+            if outcome.marker:
                 state.measured.suspect = state.marker == np.inf and self.accuracy.inexact
                 state.marker = outcome.marker
         if memos := [outcome.memo for _, outcome in taken if outcome.memo]:
