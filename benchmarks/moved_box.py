@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from ccray._model.problem import definition_of, problem_from
-from ccray._tools.bench import make_cases
-from ccray._tools.campaign import run_campaign
-from ccray._tools.report import render
+from ccray._tools.bench.campaign import run_campaign
+from ccray._tools.bench.command import make_cases
+from ccray._tools.bench.contenders import parse_contender
+from ccray._tools.bench.styles import render
 
 
 def main() -> None:
@@ -32,7 +33,7 @@ def main() -> None:
         cases.append(case._replace(problem=problem_from(definition_of(case.problem).with_variables(bounds))))
     table = run_campaign(
         cases,
-        ["auto"],
+        [parse_contender("auto")],
         given.runs,
         {"suite": given.suite, "note": "stretched box"},
         output=given.output,

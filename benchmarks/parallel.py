@@ -1,18 +1,21 @@
 """How much sooner many workers bring the answer, through `Optimizer`, on a SIMULATED clock.
 
-An evaluation takes a log-normal time (sigma 0.8) with mean 1, and the optimiser's own work takes none. The answer is
-the value that a default serial run reaches with a budget of 200 evaluations a variable, and that run's time is the
-number of evaluations after which it had that value to within 0.01%. The parallel run has five times the budget.
+An evaluation takes a log-normal time with mean 1, which is a hash of its point. The optimiser's own work takes none.
+For a generated problem the answer is a millionth of the first value. For a built-in one it is what a serial run reaches
+with 200 evaluations a variable, to within 0.01%. The yardstick is that serial run's evaluations up to the answer.
 """
 
 import argparse
 import heapq
-import itertools
+import math
+import statistics
 import time
+import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from peers import quick_objective
 from scipy.optimize import LinearConstraint
@@ -22,15 +25,42 @@ from threadpoolctl import threadpool_limits
 import ccray
 from ccray._model.problem import definition_of
 
-SIGMA, EVALS, CLOSE = 0.8, 200, 1e-4
+EVALS, CLOSE, SOLVED = 200, 1e-4, 1e-6
 NAMES = [*(f"cec2013:f{number}" for number in range(1, 16)), "bearing", "dispatch", "thomson"]
+# Groups, their size, and the decades between their axes' lengths.
+GENERATED = {"groups-40": (40, 25, 2.0), "groups-200": (200, 50, 1.0), "one-group": (1, 400, 1.3)}
+Objective = Callable[[np.ndarray], float]
 
 
-def model(name: str, data: Path | None) -> tuple[Callable[[np.ndarray], float], dict[str, Any]]:
-    if name == "grouped":
-        problem = ccray.problems.get("cec2010:f17", 10_000)
-    else:
-        problem = ccray.problems.get(name, data=data if name.startswith("cec2013") else None)
+class Setting(NamedTuple):
+    workers: int
+    parallelism: int
+    sigma: float  # of the durations' logarithm
+    stragglers: str
+
+
+@numba.njit
+def _turned_groups(x: np.ndarray, shift: np.ndarray, turn: np.ndarray, last: np.ndarray, parts: np.ndarray) -> float:
+    """Only the groups that have moved since the last call are computed again."""
+    size = len(turn)
+    for group in range(parts.size):
+        moved, first = False, group * size
+        for i in range(first, first + size):
+            moved |= x[i] != last[i]
+        if moved:
+            last[first : first + size] = x[first : first + size]
+            z = (last[first : first + size] - shift[first : first + size]) @ turn
+            parts[group] = (z**2 + 0.01 * z**4).sum()
+    return parts.sum()
+
+
+def model(name: str, data: Path | None, seed: int) -> tuple[Objective, dict[str, Any]]:
+    if name in GENERATED:
+        (count, size, decades), rng = GENERATED[name], np.random.default_rng(seed)
+        turn = np.linalg.qr(rng.standard_normal((size, size)))[0] * np.logspace(0, decades, size)
+        held = rng.uniform(-0.6, 0.6, count * size), turn, np.full(count * size, np.nan), np.zeros(count)
+        return lambda x: _turned_groups(x, *held), {"bounds": [(-1, 1)] * (count * size), "constraints": []}
+    problem = ccray.problems.get(name, data=data if name.startswith("cec2013") else None)
     linear = [LinearConstraint(c.matrix, c.low, c.high) for c in definition_of(problem).constraints]
     bounds = np.column_stack([problem.lower, problem.upper])
     return quick_objective(problem), {"bounds": bounds, "constraints": linear}
@@ -38,26 +68,31 @@ def model(name: str, data: Path | None) -> tuple[Callable[[np.ndarray], float], 
 
 def serial(name: str, data: Path | None, seed: int) -> tuple[float, int]:
     """The answer, and the time to it."""
-    fun, given = model(name, data)
-    result = ccray.minimize(fun, max_evals=EVALS * len(given["bounds"]), seed=seed, workers=1, **given)
-    target = result.fun + max(CLOSE * abs(result.fun), 1e-8)
-    return target, next(row["nfev"] for row in result.history.to_pylist() if row["feasible"] and row["fun"] <= target)
+    fun, given = model(name, data, seed)
+    dim = len(given["bounds"])
+    target = SOLVED * fun(np.zeros(dim)) if name in GENERATED else None
+    result = ccray.minimize(fun, max_evals=EVALS * dim, target=target, seed=seed, workers=1, **given)
+    target = target if result.status == 1 else result.fun + max(CLOSE * abs(result.fun), 1e-8)
+    curve = result.convergence.to_pylist()
+    return target, next(row["nfev"] for row in curve if not row["violation"] and row["fun"] <= target)
 
 
-def parallel(name: str, data: Path | None, seed: int, workers: int, target: float) -> dict[str, float]:
-    (fun, given), rng = model(name, data), np.random.default_rng(seed)
-    budget = 5 * EVALS * len(given["bounds"])
-    durations = itertools.chain.from_iterable(
-        rng.lognormal(-(SIGMA**2) / 2, SIGMA, 10_000).tolist() for _ in itertools.count()
-    )
+def duration(x: np.ndarray, sigma: float) -> float:
+    share = (zlib.crc32(x) + 0.5) / 2**32
+    return math.exp(sigma * statistics.NormalDist().inv_cdf(share) - sigma**2 / 2)
+
+
+def parallel(name: str, data: Path | None, seed: int, setting: Setting, target: float) -> dict[str, float]:
+    fun, given = model(name, data, seed)
+    given |= {"max_evals": 5 * EVALS * len(given["bounds"]), "seed": seed, "target": target}
     running, now, count, own, reached = list[Any](), 0.0, 0, 0.0, np.inf
-    with ccray.Optimizer(max_evals=budget, seed=seed, parallelism=workers, target=target, **given) as optimizer:
+    with ccray.Optimizer(parallelism=setting.parallelism, stragglers=setting.stragglers, **given) as optimizer:
         while reached == np.inf:
             began = time.perf_counter()
-            trials = optimizer.ask(workers - len(running))
+            trials = optimizer.ask(setting.workers - len(running))
             own += time.perf_counter() - began
             for trial in trials:
-                heapq.heappush(running, (now + next(durations), trial.id, fun(trial.x)))
+                heapq.heappush(running, (now + duration(trial.x, setting.sigma), trial.id, fun(trial.x)))
             if not running:
                 break
             now, number, value = heapq.heappop(running)
@@ -71,7 +106,7 @@ def parallel(name: str, data: Path | None, seed: int, workers: int, target: floa
                 reached = now
         if reached == np.inf and optimizer.result.status == 1:
             reached = now
-    return {"time": reached, "evals": count, "busy": count / now / workers, "microseconds": 1e6 * own / count}
+    return {"time": reached, "evals": count, "busy": count / now / setting.workers, "microseconds": 1e6 * own / count}
 
 
 def draw(speed_ups: dict[int, list[float]], path: Path) -> None:
@@ -94,22 +129,30 @@ def draw(speed_ups: dict[int, list[float]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--only", nargs="*", default=NAMES, help="names of problems; also 'grouped'")
+    parser.add_argument("--only", nargs="*", default=NAMES, help=f"built-in problems, or of {', '.join(GENERATED)}")
     parser.add_argument("--workers", type=int, nargs="+", default=[16, 64, 256])
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--parallelism", type=int, help="by default the number of workers")
+    parser.add_argument("--sigma", type=float, default=0.8, help="0 for equal durations")
+    parser.add_argument("--stragglers", choices=["wait", "skip"], default="wait")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--output", type=Path, default=Path("runs/parallel"), help="a folder to go on from")
     parser.add_argument("--figure", type=Path)
     given = parser.parse_args()
     serials, parallels = Stored(given.output / "serial.jsonl"), Stored(given.output / "parallel.jsonl")
     speed_ups: dict[int, list[float]] = {workers: [] for workers in given.workers}
     for name in given.only:
-        case = name, given.data, given.seed
-        (target, alone), cells = serials.get(f"{name} {given.seed}", serial, *case), []
+        cells = []
         for workers, found in speed_ups.items():
-            run = parallels.get(f"{name} {given.seed} {workers}", parallel, *case, workers, target)
-            found.append(alone / run["time"])
-            cost = f"{run['evals'] / alone:4.1f}x evals {run['microseconds']:3.0f} us"
-            cells.append(f"{found[-1]:6.1f}x {run['busy']:4.0%} busy {cost}")
+            setting, rows = Setting(workers, given.parallelism or workers, given.sigma, given.stragglers), []
+            for seed in given.seeds:
+                target, alone = serials.get(f"{name} {seed}", serial, name, given.data, seed)
+                run = parallels.get(
+                    f"{name} {seed} {tuple(setting)}", parallel, name, given.data, seed, setting, target
+                )
+                rows.append([alone / run["time"], run["busy"], run["evals"] / alone, run["microseconds"]])
+            sooner, busy, evals, microseconds = np.median(rows, axis=0)
+            found.append(sooner)
+            cells.append(f"{sooner:6.1f}x {busy:4.0%} busy {evals:4.1f}x evals {microseconds:3.0f} us")
         print(f"{name:11} {alone:8,}", *cells, sep=" |", flush=True)
     print("Medians:", {workers: round(float(np.median(found)), 1) for workers, found in speed_ups.items()})
     if given.figure:

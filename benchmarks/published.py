@@ -11,7 +11,7 @@ import math
 import statistics
 from pathlib import Path
 
-from ccray._tools.campaign import load_results
+from ccray._tools.bench.store import load_results
 
 RECORDS = Path(__file__).with_name("records.csv")
 Key = tuple[float, float]  # (violation, error)

@@ -22,12 +22,14 @@ _HOMES = {
     "scipy_method": "_api.scipy_method",
     "load": "_api.load",
     "plot": "_tools.plot",
+    "report": "_tools.report.page",
     "Problem": "_model.problem",
     "Prior": "_model.prior",
     "Real": "_model.named",
     "Integer": "_model.named",
     "Choice": "_model.named",
     "InputError": "_model.errors",
+    "Grouping": "_grouping.protocol",
     "RAG": "_grouping.rag",
     "RDG": "_grouping.rdg",
     "Static": "_grouping.static",
@@ -55,6 +57,7 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
     from ccray._api.optimizer import Optimizer as Optimizer
     from ccray._api.optimizer import Trial as Trial
     from ccray._api.scipy_method import scipy_method as scipy_method
+    from ccray._grouping.protocol import Grouping as Grouping
     from ccray._grouping.rag import RAG as RAG
     from ccray._grouping.rdg import RDG as RDG
     from ccray._grouping.static import Static as Static
@@ -66,6 +69,7 @@ if TYPE_CHECKING:  # the same names, for type checkers and editors
     from ccray._model.prior import Prior as Prior
     from ccray._model.problem import Problem as Problem
     from ccray._tools.plot import plot as plot
+    from ccray._tools.report.page import report as report
     from ccray.subsolvers.direct.coordinate import CoordinateSearch as CoordinateSearch
     from ccray.subsolvers.direct.mts import MTSLS1 as MTSLS1
     from ccray.subsolvers.direct.solis_wets import SolisWets as SolisWets

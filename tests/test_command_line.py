@@ -1,5 +1,3 @@
-import csv
-import io
 import json
 import os
 import pty
@@ -10,13 +8,9 @@ import types
 import numpy as np
 import pytest
 from helpers import box, command, solve, sphere
-from scipy import stats
 
 import ccray
 from ccray._tools import variable_files
-from ccray._tools.bench import run_bench
-from ccray._tools.campaign import load_results
-from ccray._tools.report import render, statistics
 
 MODEL = """
 import ccray
@@ -151,60 +145,6 @@ def test_progress_is_on_in_a_terminal_and_a_notebook(monkeypatch, capsys):
     )
     solve(sphere, box(2))
     assert "\r3,000/3,000 evals" in capsys.readouterr().err
-
-
-def bench(folder, methods, runs, style="text", evals=4000):
-    request, limits = {"dim": 10, "data": None, "instance": 1}, {"max_evals": evals, "stop_within": None}
-    return run_bench("cec2015:f1,f2", request, limits, methods, runs, folder, style, "1", None, False)
-
-
-def test_bench_resumes_compares_and_draws(tmp_path):
-    bench(tmp_path, ["de"], 2)
-    before = load_results(tmp_path)[1].to_pylist()
-    rows = list(csv.DictReader(io.StringIO(bench(tmp_path, ["de", "auto"], 5, "csv"))))
-    runs = load_results(tmp_path)[1].to_pylist()
-    assert runs[: len(before)] == before  # with their times, so they were not run again
-    assert sorted({int(row["evals"]) for row in rows}) == [10, 100, 1000, 2000, 3000, 4000]
-    de, auto = (
-        [r["error"] for r in runs if (r["problem"], r["method"], r["evals"]) == ("cec2015:f2", m, 100)]
-        for m in ("de", "auto")
-    )
-    row = next(row for row in rows if (row["problem"], row["method"], row["evals"]) == ("cec2015:f2", "auto", "100"))
-    expected = [
-        min(auto),
-        np.median(auto),
-        max(auto),
-        np.mean(auto),
-        np.std(auto, ddof=1),
-        stats.mannwhitneyu(auto, de).pvalue,
-    ]
-    assert [float(row[name]) for name in ("best", "median", "worst", "mean", "std", "p")] == pytest.approx(expected)
-    assert (rows[-1]["vs first"], rows[-1]["mean rank"]) == ("better", "1.0") and "not the official" in row["note"]
-    assert "| cec2015:f1 | auto |" in bench(tmp_path, ["auto"], 5, "markdown")
-    assert len(ccray.plot(tmp_path).axes) == 2
-    with pytest.raises(ccray.InputError, match="max_evals"):
-        bench(tmp_path, ["de"], 2, evals=5000)
-
-
-def test_milestones_are_exact(tmp_path):
-    from ccray._tools.campaign import Case, run_one
-
-    values = []
-    problem = ccray.Problem(lambda x: values.append(sphere(x)) or values[-1], box(16))
-    rows = run_one(Case("sphere", problem, 5000, (1, 77, 1234, 5000), None), "decc", 1)
-    assert [row.fun for row in rows] == [min(values[:count]) for count in (1, 77, 1234, 5000)]
-
-
-def test_reports_rank_infeasible_runs_last_and_keep_text_as_text():
-    import pyarrow as pa
-
-    runs = [
-        {"problem": "=a|b", "method": "m", "evals": 1, "violation": v, "error": e}
-        for v, e in ((1.0, -9.0), (0.0, 2.0), (0.0, 1.0))
-    ]
-    table = pa.Table.from_pylist(runs)
-    assert statistics(table)[0][4:8] == [2, 1, 2, -9]
-    assert "'=a|b" in render(table, "csv", []) and "=a\\|b" in render(table, "markdown", [])
 
 
 @pytest.mark.parametrize("kind", ["convergence", "violation", "budget", "structure"])

@@ -78,6 +78,7 @@ def test_the_public_names():
         "Optimizer",
         "Trial",
         "plot",
+        "report",
         "scipy_method",
         "problems",
         "subsolvers",
@@ -87,7 +88,7 @@ def test_the_public_names():
         "Integer",
         "Choice",
     ]
-    groupings = ["RAG", "RDG", "Static", "VIIC"]
+    groupings = ["Grouping", "RAG", "RDG", "Static", "VIIC"]
     subsolvers = [
         "CMAES",
         "CoordinateSearch",

@@ -387,7 +387,7 @@ def test_decompose_is_the_same_on_workers(tmp_path):
 
 
 def test_bench_is_the_same_on_workers():
-    from ccray._tools.bench import run_bench
+    from ccray._tools.bench.command import run_bench
 
     request, limits = {"dim": 10, "data": None, "instance": 1}, {"max_evals": 2000, "stop_within": None}
     local, remote = (run_bench("cec2010:f1,f2", request, limits, ["de"], 2, None, "csv", n, None, False) for n in "12")

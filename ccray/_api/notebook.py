@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 _MOST_NAMED = 6
+_LONGEST_CELL = 2000  # characters
 
 
 def table_html(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
@@ -20,7 +21,8 @@ def table_html(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str
 
 
 def _text(cell: Any) -> str:
-    return html.escape("" if cell is None else f"{cell:.6g}" if isinstance(cell, float) else str(cell))
+    text = "" if cell is None else f"{cell:.6g}" if isinstance(cell, float) else str(cell)
+    return html.escape(text if len(text) <= _LONGEST_CELL else f"{text[:_LONGEST_CELL]}...")
 
 
 def summary_html(result: Any) -> str:

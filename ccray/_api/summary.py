@@ -67,7 +67,7 @@ def final_result(coordinator: Coordinator, status: Status, given: float | None, 
         posterior = posterior_of(problem, state, record.outputs[1 : 1 + count])
         more["residuals"] = posterior.own_residuals.copy()
     curve = curve_of(coordinator)
-    verdict = verdict_of(coordinator, curve, flawed=flaw is not None)
+    verdict = verdict_of(coordinator, curve, noise, flawed=flaw is not None)
     constraints, columns = constraint_table(coordinator, converged=verdict.word == "converged")
     result = Result(
         intermediate_result(coordinator),

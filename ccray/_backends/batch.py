@@ -22,12 +22,8 @@ class Batch:
     def __init__(
         self, task: Task, first: int, request: Request, limits: Array, on_ready: Callable[["Batch"], None]
     ) -> None:
-        self.task, self.first, self.points, self.wants_derivatives = (
-            task,
-            first,
-            request.points,
-            request.wants_derivatives,
-        )
+        self.task, self.first = task, first
+        self.points, self.wants_derivatives = request.points, request.wants_derivatives
         self.limits, self._on_ready, self._missing = limits, on_ready, request.needed
         self.outputs = np.full((len(self.points), 1 + limits.shape[1]), np.inf)
         self.known, self.out = np.zeros((2, len(self.points)), bool)  # the second includes the first

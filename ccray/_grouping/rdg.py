@@ -193,11 +193,12 @@ class _Explorer:
             for seed, (partners, closed) in zip(seeds, found, strict=True):
                 self._record(seed, partners, closed)
             # More seeds at once fill the workers, but two from one group would do the same work twice.
+            waiting = np.flatnonzero(self._waiting)
             degree = max(partners.size for partners, _ in found) + 1
             if (width := self._differences.width) > 1:
-                wave = min(4 * wave, max(width // 8, 2), max(1, waiting.size // (2 * degree)))
+                wave = min(16 * wave, max(width // 4, 2), 1 + waiting.size // degree)
             else:
-                wave = min(2 * wave, _MOST_SEEDS, max(1, waiting.size // (8 * degree)))
+                wave = min(2 * wave, _MOST_SEEDS, max(1, waiting.size // (4 * degree)))
 
     def _examine(self, seed: int) -> Search[tuple[Array, bool]]:
         others = self._unsettled.copy()

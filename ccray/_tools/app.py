@@ -284,11 +284,20 @@ def show(
 def plot(
     folders: Annotated[list[Path], typer.Argument(help="Run folders, or one folder of `ccray bench`.")],
     output: Annotated[Path, option("The picture's file (default plot.png).", "--output", "-o")] = Path("plot.png"),
-    kind: Annotated[str, option("convergence (default), violation, budget or structure.")] = "convergence",
+    kind: Annotated[str, option("convergence (default), violation, targets, budget or structure.")] = "convergence",
 ) -> None:
     """Draw runs."""
     ccray.plot(folders, kind=kind, output=output)
     print(output)
+
+
+@app.command()
+def report(
+    folder: Folder,
+    output: Annotated[Path, option("The page's file (default report.html).", "--output", "-o")] = Path("report.html"),
+) -> None:
+    """Write a run, finished or not, as one HTML page."""
+    print(ccray.report(folder, output))
 
 
 @app.command()
@@ -330,12 +339,16 @@ def decompose(
 @app.command()
 def bench(
     suite: Annotated[str, typer.Argument(help="A suite, or some of it: cec2013, cec2013:f4,f8, dispatch.")],
-    method: Annotated[list[str] | None, option("Repeat it to compare methods (default auto).")] = None,
+    method: Annotated[
+        list[str] | None,
+        option("Repeat it to compare (default auto). Parts may be joined, as in 'decc-rag+mine.py:Solver(size=20)'."),
+    ] = None,
     runs: Annotated[int, option("Seeds 1 to this (default 25).")] = 25,
     max_evals: Annotated[float | None, option("The budget (default: the competition's).", metavar="N")] = None,
     stop_within: Annotated[float | None, option("End a run this close to a known optimum, such as 1e-8.")] = None,
     output: Annotated[Path | None, option("A folder to store runs in and to go on from.", "--output", "-o")] = None,
-    style: Annotated[str, option("text (default), markdown or csv.", "--format")] = "text",
+    style: Annotated[str, option("text (default), markdown, csv or latex.", "--format")] = "text",
+    start: Annotated[str, option("own (default); or random or centre, the same for all methods.")] = "own",
     workers: Workers = "auto",
     address: Address = None,
     dim: Dim = None,
@@ -344,11 +357,12 @@ def bench(
     progress: Progress = None,
 ) -> None:
     """Compare methods on a suite, over many seeds."""
-    from ccray._tools.bench import run_bench
+    from ccray._tools.bench.command import run_bench
 
     request = {"dim": dim, "data": data, "instance": instance}
     limits = {"max_evals": max_evals, "stop_within": stop_within}
-    print(run_bench(suite, request, limits, method or ["auto"], runs, output, style, workers, address, progress))
+    methods = method or ["auto"]
+    print(run_bench(suite, request, limits, methods, runs, output, style, workers, address, progress, start))
 
 
 @app.command("list")

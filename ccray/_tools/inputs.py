@@ -78,7 +78,7 @@ def find_problem(name: str, dim: Any, data: Path | None, instance: int, bounds: 
     if dim is not None or data is not None or instance != 1:
         raise InputError(f"--dim, --data and --instance are for built-in problems, but the problem is {name}.")
     file, _, attribute = name.rpartition(":") if ".py:" in name else (name, "", "")
-    problem = _as_problem(name, _load_attribute(Path(file), attribute), box)
+    problem = _as_problem(name, load_attribute(Path(file), attribute), box)
     return redefined(problem, origin=Origin(f"{Path(file).resolve()}:{attribute}"))
 
 
@@ -96,7 +96,7 @@ def with_derivatives(problem: Problem, residuals: bool, jac: str | None, jac_spa
         file, _, attribute = jac.rpartition(":")
         if not file.endswith(".py"):
             raise InputError(f"--jac is {brief(jac)}. Give file.py:name, or true if the objective returns it too.")
-        given, jac = _load_attribute(Path(file), attribute), f"{Path(file).resolve()}:{attribute}"
+        given, jac = load_attribute(Path(file), attribute), f"{Path(file).resolve()}:{attribute}"
     if residuals or (definition.residuals and (jac or jac_sparsity)):
         definition = of_residuals(definition, given, read_pattern(Path(jac_sparsity)) if jac_sparsity else None)
     elif jac_sparsity:
@@ -134,12 +134,12 @@ def noting_replaced(problem: Problem, bounds: Path | None, integrality: str | No
     return redefined(problem, origin=origin._replace(replaced=[name for name, flag in given.items() if flag]))
 
 
-def _load_attribute(path: Path, attribute: str) -> Any:
+def load_attribute(path: Path, attribute: str) -> Any:
     """The file's folder joins the import path, so that its siblings are found, here and by workers."""
     if not path.is_file():
-        raise InputError(f"There is no file {path}. Give PROBLEM as file.py:name, or a name from `ccray list`.")
+        raise InputError(f"There is no file {path}. Give file.py:name, or a name from `ccray list`.")
     if not attribute:
-        raise InputError(f"Say which problem in {path} is meant: {path}:name.")
+        raise InputError(f"Say what in {path} is meant: {path}:name.")
     module = _import(path.resolve())
     if not hasattr(module, attribute):
         own = [name for name, value in vars(module).items() if callable(value) and not name.startswith("_")]

@@ -13,7 +13,7 @@ from ccray._engine.record import Phase
 from ccray._engine.seeds import Stream, generator
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.turn import Outcome
-from ccray._grouping.protocol import Learning
+from ccray._grouping.protocol import Learning, as_structure
 from ccray._grouping.rdg import SCREENING_ONLY
 from ccray._grouping.structure import Structure, from_links
 from ccray._model.state import versioned
@@ -51,7 +51,8 @@ class StructureLearner:
             return learned.structure
         if not self._variables.size:
             return Structure([])
-        return self._method.grouping.split(self._variables, generator(self._seed, Stream.GROUPING))
+        grouping, rng = self._method.grouping, generator(self._seed, Stream.GROUPING)
+        return as_structure(grouping, grouping.split(self._variables, rng), self._variables)
 
     def due(self, learned: Learned | None, remaining: int, budget: int, value: float, inexact: bool) -> Look | None:
         method, variables = self._method, self._variables

@@ -22,6 +22,7 @@ LONGEST_TURN = (100, 3000)  # evaluations a variable, by which a small group has
 LEAST_TURNS = 12  # for which the budget must have room, however long a turn its solver would like
 WITHIN = 10  # a round takes the populations within this factor of the highest priority
 SLOTS, GROUPS_PER_SLOT = 64, 16  # turns in a round. With very many groups it widens, or its fixed cost would dominate
+SIDE_SLOTS = 8  # in a round that does not serve the main queue, since it is paid from that queue's small share
 CANDIDATES_PER_SLOT = 4  # how far down the ranking to look for turns that do not overlap
 NEARBY_TRUST = 0.25  # in a rate that is only inferred from the moves of others
 LAST_BITS = 64  # roundings: gains from such moves are real, but go on for ever without adding up to anything
@@ -122,6 +123,10 @@ class ByGain(Schedule):
     def has_seen_valleys(self) -> bool:
         return self.state.structure is None or bool((self._ledger.grounded & self._roster.restarts).any())
 
+    @property
+    def restarts_have_won(self) -> bool:
+        return bool((self._ledger.wins * self._roster.restarts).any())
+
     def _able(self, context: Context, remaining: int) -> Array:
         """An offer is admitted while what it still needs fits its variables' share of the budget that is left."""
         able, roster = super()._able(context, remaining), self._roster
@@ -155,7 +160,8 @@ class ByGain(Schedule):
         priority = self._away_from_flights(self._priority)
         urgent = priority >= priority.max() / WITHIN
         eligible = np.flatnonzero((urgent | (room > 0)) & (priority > 0))
-        slots = max(SLOTS, len(self.state.groups) // GROUPS_PER_SLOT, room // _WIDTH.least)
+        usual = SLOTS if queue == shares.argmax() else SIDE_SLOTS
+        slots = max(usual, len(self.state.groups) // GROUPS_PER_SLOT, room // _WIDTH.least_filled)
         # Among equals: the table's order for those that go first, and otherwise the variables that gain most.
         pressing = queue == Queue.RATE and priority.max() == np.inf
         order = self._roster.offer if pressing else -ledger.level
@@ -168,8 +174,8 @@ class ByGain(Schedule):
             indices = self.populations[k].indices
             if slots and (urgent[k] or room > 0) and not taken[indices].any():
                 taken[indices] = True
-                slots, room = slots - 1, room - max(_WIDTH.least, urgent[k] * indices.size)
-                slots *= queue != Queue.TRIAL or room > 0 or slots > SLOTS  # one trial also speaks for its siblings
+                slots, room = slots - 1, room - max(_WIDTH.least_filled, indices.size // _WIDTH.crowded)
+                slots *= queue != Queue.TRIAL or room > 0 or slots > usual  # one trial also speaks for its siblings
                 yield k
 
     def _with_others(self, first: int, priorities: Array) -> list[int]:

@@ -37,6 +37,7 @@ from ccray.subsolvers.local.sqp import SQP
 
 _FORGETS = 0.1  # the prior of a solver that learns no curvature, and so gains early what others would gain for good
 _MANY = 30  # variables, from which a gradient may be too dear for a tiny budget
+_FEW_BATCHES = 2
 _FEW = 100  # variables, up to which ECHT-DE pays
 
 
@@ -103,8 +104,9 @@ def _shows_effects(part: Part) -> bool:
 
 
 def _has_dear_gradient(part: Part) -> bool:
-    """One that fits in a batch costs no more than any other step."""
-    return part.size > part.traits.width
+    """For many workers, one that takes a few batches costs little more than any other step."""
+    width = part.traits.width
+    return part.size > (_FEW_BATCHES * width if width > 1 else 1)
 
 
 def _is_plain_fit(part: Part) -> bool:

@@ -18,6 +18,7 @@ from ccray._engine.seeds import Stream
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.job import Job
 from ccray._evaluation.turn import Context, Outcome, Turn
+from ccray._grouping.protocol import checked_replacements
 from ccray._grouping.structure import Structure
 from ccray._model.accuracy import EXACT, ROUNDING, Accuracy
 from ccray._model.space import Space
@@ -166,6 +167,10 @@ class Schedule(ABC):
     def has_seen_valleys(self) -> bool:
         return False
 
+    @property
+    def restarts_have_won(self) -> bool:
+        return False
+
     def doubts_groups(self, chosen: list[int]) -> bool:
         """Whether the last round has shown that variables gain far more together than in their groups."""
         return False
@@ -274,7 +279,7 @@ class Schedule(ABC):
             if (group := self.populations[k].group) >= 0:
                 state.gains[group] += gain(outcome)
         if replacements := self._method.grouping.regroup(state.groups, state.gains, state.spent, rng):
-            self._regroup(replacements)
+            self._regroup(checked_replacements(self._method.grouping, state.groups, replacements))
 
     def _regroup(self, replacements: dict[int, Array]) -> None:
         """Each population of a replaced group starts afresh, on the variables that took the places of its own."""

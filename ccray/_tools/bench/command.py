@@ -6,10 +6,13 @@ from pathlib import Path
 from ccray._api.progress import wanted_by_default
 from ccray._backends.staffing import parse_staffing
 from ccray._model.errors import look_up, whole_number
+from ccray._model.problem import definition_of
 from ccray._numerics.types import Json
 from ccray._tools import inputs
-from ccray._tools.campaign import Case, Milestone, run_campaign
-from ccray._tools.report import STYLES, render
+from ccray._tools.bench.campaign import STARTS, Case, run_campaign
+from ccray._tools.bench.contenders import parse_contender
+from ccray._tools.bench.store import Milestone
+from ccray._tools.bench.styles import STYLES, render
 from ccray.problems import _registry
 
 
@@ -38,15 +41,19 @@ def run_bench(
     workers: str,
     address: str | None,
     progress: bool | None,
+    start: str = "own",
 ) -> str:
     look_up("format", style, STYLES)
-    cases = make_cases(spec, request, **limits)
+    start = look_up("start", start, {name: name for name in STARTS} | {"center": "centre"})
+    contenders = list({contender.label: contender for contender in map(parse_contender, methods)}.values())
+    cases = [case._replace(start=start) for case in make_cases(spec, request, **limits)]
     note = cases[0].problem.name.partition(" ")[2].strip("()")
     settings = {
         "suite": cases[0].name.partition(":")[0],
         "dim": request["dim"],
         "instance": request["instance"],
         "note": note,
+        "start": start,
     }
 
     def on_run(count: int, total: int, row: Milestone) -> None:
@@ -58,7 +65,7 @@ def run_bench(
 
     table = run_campaign(
         cases,
-        list(dict.fromkeys(method.lower() for method in methods)),
+        contenders,
         whole_number("--runs", runs),
         settings | limits,
         output=output,
@@ -66,4 +73,11 @@ def run_bench(
         address=address,
         on_run=on_run,
     )
-    return render(table, style, [f"{settings['suite']}: {note.removesuffix('.')}."] if note else [])
+    notes = [f"{settings['suite']}: {note.removesuffix('.')}."] * bool(note)
+    if start != "own":
+        notes.append(f"All methods start at the {'same random point for each seed' if start == 'random' else start}.")
+    elif len({contender.resolved(definition_of(cases[0].problem)).adaptive for contender in contenders}) > 1:
+        notes.append(
+            "The starts differ: auto starts at the centre, and the others at random. --start makes them equal."
+        )
+    return render(table, style, notes)

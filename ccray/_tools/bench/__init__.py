@@ -1,0 +1,1 @@
+"""`ccray bench`: many runs of several methods, and their comparison."""

@@ -1,0 +1,1 @@
+"""`ccray.report`: a run as one HTML page."""
