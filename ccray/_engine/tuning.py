@@ -20,7 +20,7 @@ class WidthTuning(NamedTuple):
     filled: float = 1 / 3  # variables for each point of the width, with which a round's gradients leave no such gaps
     many: int = 4  # turns, whose gradients then fill the gaps of one another's line searches
     least_filled: int = 4  # points of the width that even the smallest turn fills, on average
-    crowded: int = 5  # variables for each point of the width, from which so many turns need no speculation
+    filling: int = 5  # variables of a serial search that fill one point of the width, given its line searches
     depth: int = 24  # batches in a turn, so that turns end together, and the merge's one or two are a small part
     background_depth: int = 8  # such a turn advances only in gaps, and must not hold up the next
     least: int = 16  # points in a batch of a turn that is not among the most urgent: about a usual population

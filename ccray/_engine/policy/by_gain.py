@@ -142,7 +142,9 @@ class ByGain(Schedule):
     def most_flights(self, context: Context) -> int:
         """A random error needs an assessment after each round, and constraints without multipliers give no merit."""
         alone = not context.accuracy.repeats or (self.state.traits.constrained and context.lagrangian is None)
-        out = sum(turn.indices.size for flight in self.state.flights for turn in flight.turns)
+        # A trial or a restart is seldom as wide as it has variables, so the main work goes on beside it.
+        main = [flight for flight in self.state.flights if flight.charge is not None and flight.charge[Queue.RATE] < 0]
+        out = sum(turn.indices.size for flight in main for turn in flight.turns)
         filled = self._method.width == 1 or out >= _WIDTH.filled * self._method.width
         return 1 if alone or self.sharing or filled else _WIDTH.flights
 
@@ -174,7 +176,7 @@ class ByGain(Schedule):
             indices = self.populations[k].indices
             if slots and (urgent[k] or room > 0) and not taken[indices].any():
                 taken[indices] = True
-                slots, room = slots - 1, room - max(_WIDTH.least_filled, indices.size // _WIDTH.crowded)
+                slots, room = slots - 1, room - max(_WIDTH.least_filled, indices.size // _WIDTH.filling)
                 slots *= queue != Queue.TRIAL or room > 0 or slots > usual  # one trial also speaks for its siblings
                 yield k
 
@@ -223,8 +225,8 @@ class ByGain(Schedule):
             return [(1, 0)] * len(chosen)
         urgent = self._priority[chosen] >= self._priority[chosen].max() / WITHIN
         sizes = np.array([self.populations[k].indices.size for k in chosen])
-        if urgent.sum() >= _WIDTH.many and sizes[urgent].sum() >= _WIDTH.crowded * width:
-            return [(1, 0)] * len(chosen)  # their serial searches alone keep the workers busy
+        if urgent.sum() >= _WIDTH.many and sizes[urgent].sum() >= width:
+            return [(1, 0)] * len(chosen)  # their gradients fill the workers, and careful line searches save iterations
         share = max(width // int(urgent.sum()), 2)
         depth = _WIDTH.background_depth if background else _WIDTH.depth
         return [(share if first else min(share, _WIDTH.least), depth) for first in urgent]

@@ -99,7 +99,9 @@ class Ledger:
         return self.in_step | returns | (self.rate == np.inf) | (np.isnan(self.rate) & (roster.start != Start.LATER))
 
     def expected_rates(self, roster: Roster) -> Array:
-        assumed = np.where(roster.restarts, 0.0, self.level * np.nan_to_num(self.edge, nan=UNTRIED))
+        # A level may date from the first steep fall, so it is no more than the best rate that any population has now.
+        level = np.minimum(self.level, self.rate[np.isfinite(self.rate) & ~roster.restarts].max(initial=0) or np.inf)
+        assumed = np.where(roster.restarts, 0.0, level * np.nan_to_num(self.edge, nan=UNTRIED))
         unveiled = ~roster.restarts & (self.error > ERROR_FALL * self.error[self.last.argmax()])
         rates = np.maximum(
             np.where(np.isnan(self.rate), assumed, self.rate), np.maximum(self.nearby, self.hidden * unveiled)
