@@ -14,6 +14,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ccray._api.compiling import compiling_ahead
 from ccray._api.driver import Driver, Plan
 from ccray._api.progress import wanted_by_default
 from ccray._api.request import knowing_scipys_words, make_problem, make_setup, parse_parallelism, seconds
@@ -142,6 +143,7 @@ def minimize(
     plan = plan.warmed(warm_start).logging_to(path, log)
     watch = Watch(deadline)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(compiling_ahead(plan.setup, plan.method))
         backend = stack.enter_context(contextlib.closing(Workers(plan.setup, staffing, watch, plan.method.subsolver)))
         folder = stack.enter_context(contextlib.closing(RunFolder(path))) if path else None
         driver = Driver(

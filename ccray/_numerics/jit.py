@@ -9,8 +9,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numba
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
 try:
     from numba.core.caching import FunctionCache
@@ -21,6 +23,7 @@ except ImportError:  # every run then compiles
 _OPTIONS = {"error_model": "numpy", "nogil": True, "fastmath": False, "no_cfunc_wrapper": True}
 _INLINED_FROM = ("_evaluation/*.py", "subsolvers/**/_*.py", "problems/_*.py")  # besides this folder
 _TESTED = "0.68.*"
+_LONGEST_WAIT = 60  # seconds, for another process to compile a kernel; it may have been suspended
 announce_compiling = True  # workers switch it off: the driver speaks for the run
 
 
@@ -81,6 +84,9 @@ class _CheckedFile:
     def __init__(self, file: Any, source: Any) -> None:
         self._file, self._source, self.flush = file, source, file.flush
 
+    def stored_keys(self) -> list[Any]:
+        return list(self._file._load_index())
+
     def save(self, key: Any, data: Any) -> None:
         self._file.save(key, (self._source, key, data))
 
@@ -93,20 +99,32 @@ class _Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file: Any = _CheckedFile(self._cache_file, self._impl.locator.get_source_stamp())
+        self.held = contextlib.ExitStack()  # the lock, while this process compiles the kernel
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         return super()._index_key(sig, codegen), _shared_code_stamp()
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        global announce_compiling
+    def is_empty(self) -> bool:
+        return all(stamp != _shared_code_stamp() for _, stamp in self._cache_file.stored_keys())
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
         try:
-            found = super().load_overload(sig, target_context)
+            return super().load_overload(sig, target_context)
         except Exception:  # an unreadable or half-written entry only costs a compilation
-            found = None
-        if found is None and announce_compiling:
+            return None
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """If another process is compiling the kernel, this one waits for its result."""
+        global announce_compiling
+        if (found := self._load(sig, target_context)) is not None:
+            return found
+        if announce_compiling:
             announce_compiling = False
             print("ccray: compiling kernels; they are cached for later runs.", file=sys.stderr, flush=True)
-        return found
+        with contextlib.suppress(OSError, NotImplementedError):  # without the lock, both processes compile
+            lock = filelock.FileLock(Path(self.cache_path) / f"{self._impl.filename_base}.lock")
+            self.held.enter_context(lock.acquire(_LONGEST_WAIT))
+        return self._load(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         try:
@@ -117,10 +135,33 @@ class _Cache(FunctionCache):
 
 def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
     try:
-        compiled._cache = _Cache(function)
+        cache, compile_plainly = _Cache(function), compiled.compile
     except Exception:  # no writable folder at all, or a Numba whose cache is built otherwise
         return compiled
+
+    def compile_and_unlock(*signature: Any) -> Any:
+        with global_compiler_lock, cache.held:
+            return compile_plainly(*signature)
+
+    compiled._cache, compiled.compile = cache, compile_and_unlock
     return compiled
+
+
+def can_be_cached(compiled: Any) -> bool:
+    return isinstance(getattr(compiled, "_cache", None), _Cache)
+
+
+def awaits_compiling(compiled: Any) -> bool:
+    """Whether a kernel is in neither this process nor the cache, so that another process could put it there."""
+    try:
+        return can_be_cached(compiled) and not compiled.signatures and compiled._cache.is_empty()
+    except Exception:  # a damaged index
+        return False
+
+
+def compile_for(compiled: Any, *arguments: Any) -> None:
+    """Compiles a kernel for arguments of these types, and does not call it."""
+    compiled.compile(tuple(map(numba.typeof, arguments)))
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -365,6 +365,15 @@ def bench(
     print(run_bench(suite, request, limits, methods, runs, output, style, workers, address, progress, start))
 
 
+@app.command("compile")
+def compile_all() -> None:
+    """Compile every solver now, so that no run on this machine waits for the compiler."""
+    from ccray._tools.compile import compile_kernels
+
+    compile_kernels()
+    print("The kernels are compiled and cached.")
+
+
 @app.command("list")
 def list_names(as_json: AsJson = False) -> None:
     """Name the methods, groupings, subsolvers and built-in problems."""

@@ -7,7 +7,7 @@ combined with the others, best first, and the best of the nested combinations is
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,10 +60,12 @@ class CoordinateSearch(Subsolver):
         return max(wanted, _SWEEP_EVALS * min(block, dim))
 
     def start(self, gate: Gate, rng: np.random.Generator) -> CoordinateState:
+        return self._state_for(gate.scale, rng)
+
+    def _state_for(self, scale: Array, rng: np.random.Generator) -> CoordinateState:
         counts = dict.fromkeys(("cursor", "probed", "coupled"), 0)
         numbers = scalars(**counts, block=_SMALLEST_BLOCK, hops=1.0, value=0.0, shortest_hop=self.shortest_hop)
-        steps = self.step * gate.scale
-        return CoordinateState(steps, np.arange(gate.x.size), new_stream(rng), numbers)
+        return CoordinateState(self.step * scale, np.arange(scale.size), new_stream(rng), numbers)
 
     def turn_report(self, state: CoordinateState, gate: Gate) -> Report:
         """While the gains of its moves add up, the variables look separable, and a few sweeps may solve them."""
@@ -223,3 +225,10 @@ def _combine(
         x[block[i]] = moves[i]
     s.value = results[best]
     return kept
+
+
+def specimen() -> tuple[Any, ...]:
+    """The kernel, then arguments of the types that it is called with."""
+    x = np.zeros(1)
+    state = CoordinateSearch()._state_for(x, np.random.default_rng(0))
+    return _evolve, np.zeros(1, np.int64), Box(x, x, x, x), Error(), x, state

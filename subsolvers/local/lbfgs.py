@@ -7,7 +7,7 @@ where the curvature is steady, and along that from a short one, which is best wh
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,11 +66,14 @@ class LBFGS(Subsolver):
         return max(wanted, dim + 20)
 
     def start(self, gate: Gate, rng: np.random.Generator) -> LBFGSState:
-        dim = gate.x.size
+        return self._state_at(gate.x)
+
+    def _state_at(self, x: Array) -> LBFGSState:
+        dim = x.size
         rows = 1 + memory_for(self.memory, dim)
         numbers = scalars(value=0.0, curvature=0.0, count=0, head=0, pending=0, central=0, widening=0)
         steps, changes = np.zeros((2, rows, dim))
-        return LBFGSState(gate.x.copy(), np.zeros(dim), steps, changes, np.zeros(rows), numbers)
+        return LBFGSState(x.copy(), np.zeros(dim), steps, changes, np.zeros(rows), numbers)
 
     def evolve(self, state: LBFGSState, gate: Gate) -> None:
         if gate.moved or (state.x != gate.x).any():
@@ -200,3 +203,9 @@ def _search_line(
         else:
             length *= clip(ratio, 0.1, 0.5)
     return best_length, best
+
+
+def specimen() -> tuple[Any, ...]:
+    """The kernel, then arguments of the types that it is called with."""
+    x = np.zeros(1)
+    return _descend, np.zeros(1, np.int64), Box(x, x, x, x), Error(), LBFGS()._state_at(x)
