@@ -33,12 +33,16 @@ def blocks(x: np.ndarray) -> float:
     return float(sums @ sums)
 
 
+def chain(x: np.ndarray) -> float:
+    return float((100 * (x[:-1] ** 2 - x[1:]) ** 2 + (x[:-1] - 1) ** 2).sum())
+
+
 def asleep(log: Path, x: np.ndarray) -> float:
     began = time.time()
-    time.sleep(MEAN_SLEEP * random.lognormvariate(-(SIGMA**2) / 2, SIGMA))
+    time.sleep(MEAN_SLEEP * random.Random(x.tobytes()).lognormvariate(-(SIGMA**2) / 2, SIGMA))
     with log.open("a") as file:
         file.write(f"{began} {time.time()}\n")
-    return blocks(x)
+    return chain(x)
 
 
 def busy(seconds: float, x: np.ndarray) -> float:
@@ -67,17 +71,35 @@ def warm_rate(fun: Objective, method: str, dim: int, evals: float) -> float:
     return rate(fun, method, dim, evals, 1)
 
 
-def sleeping(cases: list[Case], workers: int, evals: float) -> None:
-    print(f"{workers} workers and a log-normal sleep of {MEAN_SLEEP} s: the share of their time spent in the model")
-    for method, dim in cases:
-        given = {"method": method, "parallelism": workers, "max_evals": evals, "seed": 1}
-        ccray.minimize(blocks, [(-4, 6)] * dim, workers=1, **given)  # loads the kernels
-        with tempfile.TemporaryDirectory() as folder:
-            log = Path(folder, "log")
-            ccray.minimize(functools.partial(asleep, log), [(-4, 6)] * dim, workers=workers, **given)
-            began, ended = np.loadtxt(log)[1:].T  # the first evaluation does not wait for all the actors
-        share = (ended - began).sum() / (ended.max() - began.min()) / workers
-        print(f"  {method:9} {dim:4} variables: {share:.0%} over {began.size:,} evaluations", flush=True)
+def sleeping_run(case: Case, workers: int, evals: float, stragglers: str, seed: int) -> list[float]:
+    """The workers' share of time in the model, calls for each counted evaluation, and the driver's points a second."""
+    bounds, marks = [(-4, 6)] * case[1], list[np.ndarray]()
+    given = {"method": case[0], "parallelism": workers, "max_evals": evals, "seed": seed, "stragglers": stragglers}
+    ccray.minimize(chain, bounds, workers=1, **given)  # loads the kernels
+
+    def mark(result: Any) -> None:
+        marks.append(np.array([result.nfev, time.process_time()]))
+
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "log")
+        result = ccray.minimize(functools.partial(asleep, log), bounds, workers=workers, callback=mark, **given)
+        began, ended = np.loadtxt(log).T
+    # Sixteen actors take many seconds to start on two cores, so the first fifth of the calls is left out.
+    first = np.quantile(began, 0.2)
+    share = (ended - np.maximum(began, first)).clip(0).sum() / (ended.max() - first) / workers
+    spent, seconds = marks[-1] - marks[0]
+    return [share, began.size / result.nfev, spent / seconds]
+
+
+def sleeping(cases: list[Case], workers: int, evals: float, stragglers: str, seeds: list[int]) -> None:
+    print(f"{workers} workers, a Rosenbrock chain, a log-normal sleep of {MEAN_SLEEP} s, and stragglers={stragglers}")
+    for case in cases:
+        share, calls, ceiling = np.median([sleeping_run(case, workers, evals, stragglers, s) for s in seeds], axis=0)
+        print(
+            f"  {case[0]:9} {case[1]:4} variables: {share:.0%} busy, {calls:.3f} calls an evaluation, "
+            f"{ceiling:,.0f} points for each second of the driver's processor",
+            flush=True,
+        )
 
 
 def cpu_bound(cases: list[Case], cost: float, seconds: float, repeats: int) -> None:
@@ -99,12 +121,15 @@ def main() -> None:
     parser.add_argument("--methods", nargs="*", default=["auto", "decc-rag", "echt-de"])
     parser.add_argument("--evals", type=float, default=1e4, help="of the sleeping model")
     parser.add_argument("--costs", type=float, nargs="*", default=[1e-3], help="CPU-bound, in seconds")
+    parser.add_argument("--stragglers", choices=["wait", "skip"], default="wait")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[1], help="of the sleeping model")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", choices=["sleeping", "cpu"])
     given = parser.parse_args()
     with ray_session(None):
         if given.only != "cpu":
-            sleeping([case for case in SLEEPING if case[0] in given.methods], given.workers, given.evals)
+            cases = [case for case in SLEEPING if case[0] in given.methods]
+            sleeping(cases, given.workers, given.evals, given.stragglers, given.seeds)
         for cost in given.costs if given.only != "sleeping" else ():
             cpu_bound([case for case in CPU_BOUND if case[0] in given.methods], cost, 10, given.repeats)
 

@@ -154,5 +154,6 @@ def test_a_dict_of_lists_of_runs_is_drawn_as_medians_with_bands():
         name: [solve(sphere, box(4), method=name, seed=s, max_evals=300) for s in (1, 2, 3)] for name in ("de", "mos")
     }
     [axes] = ccray.plot(runs).axes
-    assert [text.get_text() for text in axes.get_legend().get_texts()] == list(runs) and len(axes.collections) == 2
+    [legend] = axes.figure.legends
+    assert [text.get_text() for text in legend.get_texts()] == list(runs) and len(axes.collections) == 2
     assert axes.lines[0].get_ydata()[-1] == np.median([run.fun for run in runs["de"]])

@@ -19,8 +19,10 @@ from scipy import optimize
 
 import ccray
 from ccray._engine.constraints.check import ConstraintCheck
+from ccray._engine.measurements.start import Added
 from ccray._engine.rounds.racing import Unassessed
 from ccray._evaluation.job import Forecast, Solution
+from ccray._evaluation.journal import NO_BEST
 from ccray._evaluation.turn import Found
 from ccray._model import state
 from ccray._model.problem import definition_of, of_residuals, problem_from
@@ -74,6 +76,7 @@ def layouts():
             visit(checkpoint.read(Path(run, folder.CHECKPOINT))[1])
     # These last only from one round to the next.
     visit([Unassessed(0, np.zeros(1)), Solution(*np.zeros((3, 1))), Found((0, 0), *np.zeros((2, 1)))])
+    visit(Added(NO_BEST, 0))
     visit([ConstraintCheck(), Forecast(), vars(ccray.least_squares(np.sin, box(3), max_evals=9))["_posterior"]])
     return found
 

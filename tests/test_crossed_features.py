@@ -28,7 +28,20 @@ KINDS = {
     "vast": (-1e30, 1e30),
     "fixed": (0.5, 0.5),
 }
-FORMS = ["plain", "batch", "named", "model", "residuals", "jac", "jac=True", "terms", "pattern", "prior"]
+FORMS = [
+    "plain",
+    "batch",
+    "named",
+    "model",
+    "residuals",
+    "jac",
+    "jac=True",
+    "terms",
+    "pattern",
+    "prior",
+    "batch_size",
+    "seeded",
+]
 SHAPES = ["smooth", "valley", "kinked", "rugged", "constant", "rounded"]
 CONSTRAINTS = ["slack", "linear", "linear equality", "ball", "equality", "opposed", "impossible", "guard"]
 FAILURES = ["nan", "raises", "inf", "region", "marker", "everywhere"]
@@ -112,7 +125,7 @@ class Case:
         ones = np.ones(len(self.kinds))
 
         def by(function, low, high, **options):
-            if self.form == "batch":
+            if self.form.startswith("batch"):
                 return NonlinearConstraint(lambda rows: [function(x) for x in rows], low, high, **options)
             return NonlinearConstraint(lambda x: function(flat(x)), low, high, **options)
 
@@ -170,6 +183,8 @@ class Case:
             "jac": {"jac": self.gradient},
             "jac=True": {"fun": lambda x: (value(x), self.gradient(x)), "jac": True},
         }
+        forms["batch_size"] = forms["batch"] | {"batch_size": 64}
+        forms["seeded"] = {"fun": lambda x, seed: value(x), "seeded": True}
         return ccray.minimize(**{"fun": value} | forms.get(self.form, {}), **variables, **options)
 
     def value_or_nan(self, x):

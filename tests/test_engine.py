@@ -20,6 +20,7 @@ from ccray._engine.policy.offers import Start
 from ccray._engine.record import Record
 from ccray._engine.state import first_state
 from ccray._engine.stopping import reason_to_stop
+from ccray._evaluation.journal import Book
 from ccray._evaluation.setup import Setup
 from ccray._evaluation.turn import Context
 from ccray._evaluation.watch import Watch
@@ -33,7 +34,7 @@ def test_tasks_may_be_computed_and_committed_in_any_order(name, parallelism):
     setup = Setup(definition_of(problem))
     method = resolve_method(name, None, None, setup.problem)._replace(parallelism=parallelism)
     coordinator = Coordinator(setup, method, 1, 9000, -np.inf, first_state(setup, method, 1, None, ()))
-    engine, backend, rng = Engine(coordinator), LocalBackend(setup, Watch()), random.Random(0)
+    engine, backend, rng = Engine(coordinator, Book()), LocalBackend(setup, Watch()), random.Random(0)
     out, numbers, most_contexts = [], [], 0
     while reason_to_stop(coordinator, None) is None:
         out += engine.issue()
@@ -69,7 +70,9 @@ def ledger(rates, gain=0.0, grounded=False):
     numbers, book = np.arange(count), Ledger.blank(count)
     book.rate[:], book.gain[-1], book.grounded[-1] = [*rates, 0.0], gain, grounded
     starts = np.full(count, Start.LATER)
-    return book, Roster(numbers, np.maximum(numbers, 2), starts, numbers == count - 1, np.zeros(count), np.ones(count))
+    return book, Roster(
+        numbers, np.maximum(numbers, 2), starts, numbers == count - 1, numbers < 0, np.zeros(count), np.ones(count)
+    )
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ LIMITS = {
     "ask_and_tell.py": 1e-8,
     "external_simulator.py": 1.0001 * 181_553.2,  # by Lagrange's rule, diameters go as flow ** (4 / 13)
     "own_subsolver.py": 1e-4,
+    "own_grouping.py": 1e-4,
     "dispatch.py": 1.05 * 1_002_056,
 }
 

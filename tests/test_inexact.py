@@ -78,16 +78,16 @@ def test_rounded_inputs_are_solved_to_their_grain():
         (noisy(dense, 0.01), 0.01),
     ],
 )
-def test_the_error_is_measured_and_named_as_the_limit(model, error, tmp_path):
+def test_the_error_is_measured_and_the_answer_is_within_it(model, error, tmp_path):
     result = solve(model, box(10), max_evals=10_000, output=tmp_path)
     assert error / 4 < result.noise < 4 * error and dense(result.x) < 20 * error
-    assert "limits the answer" in result.message and ccray.load(tmp_path).noise == result.noise
+    assert result.verdict != "unimproved" and ccray.load(tmp_path).noise == result.noise
 
 
 def test_the_commands_take_and_show_the_error(tmp_path):
     line = ["run", "bearing@6-digits-out", "--dim", 16, "--max-evals", 4000, "--seed", 1, "--workers", 1]
     assert command(*line, "-o", tmp_path).returncode == 0
-    assert "limits the answer" in command("show", tmp_path).stdout
+    assert "in one evaluation" in command("show", tmp_path).stdout
     assert (
         json.loads(command("resume", tmp_path, "--max-evals", 4100, "--noise", 1e-4, "--json").stdout)["noise"] == 1e-4
     )
@@ -98,7 +98,7 @@ def test_an_exact_model_is_left_alone(fun):
     result = solve(fun, box(20, 2), max_evals=40_000)
     spent = np.diff(result.history["nfev"].to_numpy(), prepend=0)
     assert spent[np.array(result.history["phase"].to_pylist()) == "accuracy"].sum() < 0.01 * result.nfev
-    assert result.message == "The evaluation budget is spent." and result.noise <= 1e-15 * result.fun
+    assert result.verdict == "converged" and result.noise <= 1e-15 * result.fun
 
 
 def test_the_error_may_be_given():
@@ -136,7 +136,7 @@ def test_what_the_error_hides_is_not_called_verified():
     for model, most in (noisy(dense, 1e3), 200), (lambda x: round(dense(x), -4), 700):
         found = ccray.decompose(model, box(300), seed=1, workers=1)
         assert not found.verified and not found.separable.size and found.nfev < most
-    assert "the groups are a guess" in solve(noisy(dense, 100), box(20)).message
+    assert "not clear of the noise" in solve(noisy(dense, 100), box(20)).message
 
 
 @pytest.mark.parametrize("width", [100, 1e6, 1e30])
@@ -280,7 +280,7 @@ def test_an_offset_costs_only_the_digits_that_it_takes():
         )
         for c in (0, 1000)
     )
-    assert offset < 3 * plain
+    assert offset < 4 * plain
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -107,9 +107,10 @@ os._exit(0)
     with (tmp_path / "run/evaluations.arrows").open("a") as file:
         file.write('{"id": 9')
     optimizer = ccray.Optimizer(box(5), output=tmp_path / "run", resume=True)
-    [trial] = optimizer.ask()
-    assert (optimizer.result.nfev, trial.id) == (37, number)
-    optimizer.tell(trial, sphere(trial.x))
+    trials = optimizer.ask(50)
+    assert optimizer.result.nfev == 37 and number in [trial.id for trial in trials]
+    for trial in trials:
+        optimizer.tell(trial, sphere(trial.x))
     assert_same_run(solve(sphere, box(5), max_evals=400), finish(optimizer, sphere, random.Random(0)))
     more = ccray.Optimizer(box(5), max_evals=450, output=tmp_path / "run", resume=True)
     assert finish(more, sphere, random.Random(0)).nfev == 450

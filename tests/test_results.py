@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 import pytest
-from helpers import Recorder, box, rosenbrock, solve, spent_by_solver, sphere
+from helpers import Recorder, box, rosenbrock, solve, sphere
 
 import ccray
 
@@ -82,15 +82,10 @@ def test_a_warm_start_keeps_the_groups_as_a_guess():
     def blocks(x, shift=0.0):
         return sum(rosenbrock(block + shift) for block in x.reshape(-1, 5))
 
-    old = solve(blocks, box(100, 2), max_evals=20_000)
-    same = solve(lambda x: blocks(x, 0.2), box(100, 2), warm_start=old, max_evals=20_000)
-    coupled = solve(
-        rosenbrock,
-        box(100, 2),
-        warm_start=solve(lambda x: blocks(x, 0.2), box(100, 2), max_evals=20_000),
-        max_evals=100_000,
-    )
-    assert spent_by_solver(same)["rdg"] < spent_by_solver(old)["rdg"] / 2
+    old = solve(blocks, box(40, 2), max_evals=8000)
+    same = solve(lambda x: blocks(x, 0.2), box(40, 2), warm_start=old, max_evals=12_000, target=1e-6)
+    coupled = solve(lambda x: rosenbrock(x + 0.2), box(40, 2), warm_start=old, max_evals=40_000, target=1e-6)
+    assert "grouping" in old.history["phase"].to_pylist() and "grouping" not in same.history["phase"].to_pylist()[:12]
     assert same.fun < 1e-6 and coupled.fun < 1e-6
 
 

@@ -146,6 +146,8 @@ class Driver:
         self.book = book_for(uncounted, state)
         self.book.writer = self.saver.log if self.saver else None
         self.coordinator = Coordinator(plan.setup, method, seed, budget, target, state)
+        if self.coordinator.rows is None and not settings.told:  # the log cannot show the constraints' sizes
+            self.book.by_number = {}
         self.engine = Engine(self.coordinator, self.book)
         self._began = time.monotonic() - (stored.seconds if stored else 0.0)
         self._loss: Exception | None = None  # of the workers

@@ -65,6 +65,8 @@ class DegenerateStart(Measurement):
             return False
         if run.reals.size < _RIDGES or not (run.accuracy.repeats and _MOST_SHARE * run.budget >= _EVALS):
             return False
+        if run.space.unbounded[run.reals].any():  # a random point then has no place to be drawn from
+            return False
         values = np.round((state.x - state.x[0])[run.reals] / (_MOVE * np.median(run.space.scale[run.reals])))
         return bool(np.isfinite(run.outputs()).all() and 4 * np.unique(values).size <= values.size + 4)
 
@@ -73,5 +75,6 @@ class DegenerateStart(Measurement):
         run.state.symmetry_checked = True
         assert run.rows
         # Without constraints the context is always the best point.
-        if found := outcome.state if run.rows.constrained else outcome.leader:
+        found = outcome.state if run.rows.constrained else outcome.leader
+        if found and (found.part != run.state.x[run.reals]).any():
             run.move_context(run.reals, found.part, found.outputs)

@@ -154,4 +154,5 @@ def _description(part: Any) -> str:
     if getattr(code, "__module__", "").startswith("ccray."):
         return settings
     members = [code] if inspect.isfunction(code) else [m for m in vars(code).values() if inspect.isfunction(m)]
-    return settings + "".join(map(inspect.getsource, members))
+    written = [m for m in members if Path(inspect.unwrap(m).__code__.co_filename).is_file()]  # not by `dataclass`
+    return settings + "".join(map(inspect.getsource, written))
