@@ -3,12 +3,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WHEELS := build/wheels
 
-.PHONY: demo test lint setup test-setup
+.PHONY: demo test lint docs setup test-setup
 
 demo: setup
 	$(BIN)/ccray run cec2010:f14 --max-evals 3e6 --workers 2 --seed 1 --progress --output runs/demo-$$(date +%Y%m%d-%H%M%S)
 
-test: lint $(WHEELS)/.done
+test: lint docs $(WHEELS)/.done
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # mypy reads the installed tree, in which `subsolvers` and `problems` lie inside `ccray`.
@@ -19,7 +19,12 @@ lint: $(VENV)/.dev
 	$(BIN)/pip install --quiet --no-index --no-deps --no-build-isolation --no-compile --target build/typed .
 	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p ccray
 
+# The site goes to build/site.
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict --quiet
+
 setup: $(VENV)/.installed
+	$(BIN)/ccray compile
 
 # Everything that needs the network.
 test-setup: $(VENV)/.dev $(WHEELS)/.done

@@ -23,6 +23,7 @@ setup_commands:
   - test -x ~/ccray-uv/bin/uv || (python3 -m venv ~/ccray-uv && ~/ccray-uv/bin/pip install --quiet uv)
   - test -x ~/ccray-env/bin/python || ~/ccray-uv/bin/uv venv --python 3.11 ~/ccray-env
   - ~/ccray-uv/bin/uv pip install --python ~/ccray-env/bin/python --reinstall-package ccray "ray[default]==2.61.0" ~/ccray-source
+  - ~/ccray-env/bin/ccray compile
   - grep -qs ccray-env ~/.bashrc || echo 'export PATH=~/ccray-env/bin:$PATH RAY_DEFAULT_PYTHON_VERSION_MATCH_LEVEL=minor' >> ~/.bashrc
 
 # With this provider, Ray's newer autoscaler can take minutes to bring up the second worker.

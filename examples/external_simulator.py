@@ -14,11 +14,11 @@ import ccray
 MOST_LOSS = 20  # metres of head
 
 
-def simulate(diameters: np.ndarray) -> tuple[float, list[float], list[float]]:
+def simulate(diameters: np.ndarray) -> tuple[float, dict[str, float], dict[str, float]]:
     np.savetxt("input.txt", diameters)
     subprocess.run(["awk", "-f", "simulate.awk"], check=True, capture_output=True)
     cost, loss = np.loadtxt("output.txt")
-    return cost, [loss - MOST_LOSS], []  # f, g <= 0, h == 0
+    return cost, {"head loss": loss - MOST_LOSS}, {}  # f, g <= 0, h == 0
 
 
 result = ccray.minimize(
@@ -32,3 +32,4 @@ result = ccray.minimize(
 )
 print(f"best value {result.fun:.6g}, with {result.nfail} failed evaluations")
 print(result.message)
+ccray.plot(result, output="external_simulator.png")

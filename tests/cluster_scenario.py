@@ -36,6 +36,22 @@ def model(x):
 
 problem = ccray.Problem(model, [(0, 1)])
 """
+HOMES = """
+import socket, time
+from pathlib import Path
+import ccray
+
+class Located(ccray.DE):
+    def evolve(self, state, gate):
+        Path({folder!r}, "population-on-" + socket.gethostname()).touch()
+        super().evolve(state, gate)
+
+def model(x):
+    time.sleep(0.01)
+    return float(x @ x)
+
+ccray.minimize(model, [(-1, 1)] * 40, method="decc", subsolver=Located(), max_evals=3000, address="auto")
+"""
 PHYSICS = "def energy(x):\n    return float((100 * (x[:-1] ** 2 - x[1:]) ** 2 + (x[:-1] - 1) ** 2).sum())\n"
 
 
@@ -77,6 +93,9 @@ def main(folder):
     (folder / "model/data.txt").write_text("7")
     ray("exec", f"ccray run {folder}/model/beside.py:problem --method de --max-evals 300 --address auto")
     assert len(list((folder / "model").glob("read-by-*"))) == 2
+    (folder / "homes.py").write_text(HOMES.format(folder=str(folder)))
+    ray("submit", folder / "homes.py")
+    assert len(list(folder.glob("population-on-*"))) == 2
     ray("rsync-down", "~/runs", f"{folder}/fetched/")
     ray("down", "--yes")
 

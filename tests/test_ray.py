@@ -1,5 +1,6 @@
 """Runs on a real Ray, which ccray finds already running."""
 
+import contextlib
 import logging
 import os
 import signal
@@ -7,10 +8,13 @@ import sys
 import threading
 import time
 import traceback
+import zlib
+from dataclasses import dataclass
 from pathlib import Path
 
 import numba
 import numpy as np
+import pyarrow as pa
 import pytest
 import ray
 from helpers import Journeys, Logged, assert_same_run, box, rosenbrock, slow_case, solve, sphere
@@ -408,3 +412,56 @@ def test_every_kind_of_variable_and_a_rounded_output_give_the_same_result(method
     assert_same_run(
         solve(model, bounds, **options), solve(model, bounds, workers=4 if method != "auto" else 2, **options)
     )
+
+
+@dataclass(frozen=True)
+class Located(ccray.DE):
+    """Notes the process of each turn. With a `fatal` file, the fourth turn kills its process, once."""
+
+    path: str = ""
+    fatal: str = ""
+
+    def evolve(self, state, gate):
+        with open(self.path, "a") as file:
+            print(os.getpid(), file=file)
+        super().evolve(state, gate)
+        if self.fatal and len(Path(self.path).read_text().split()) >= 4 and not Path(self.fatal).exists():
+            Path(self.fatal).touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_costly_models_populations_live_in_an_actor_whose_loss_changes_nothing(tmp_path):
+    options = {"method": "decc", "grouping": ccray.Static(2), "max_evals": 600}
+    alone = solve(sphere, box(8), subsolver=Located(population=6, path=str(tmp_path / "alone")), **options)
+    solver = Located(population=6, path=str(tmp_path / "turns"), fatal=str(tmp_path / "died"))
+    model = Logged(sphere, tmp_path / "calls", 0.006)
+    ray.cloudpickle.register_pickle_by_value(sys.modules[__name__])
+    assert_same_run(alone, solve(model, box(8), subsolver=solver, workers=2, output=tmp_path / "run", **options))
+    homes = set(map(int, (tmp_path / "turns").read_text().split()))
+    assert len(homes) == 2 and not homes & {os.getpid(), *model.processes()}
+    assert len(model.calls()) == len(ccray.load(tmp_path / "run").evaluations) == 600
+
+
+def test_a_frozen_worker_is_left_behind_and_no_bit_changes(tmp_path):
+    def freezes_once(x):
+        if (log := tmp_path / "calls").exists() and log.stat().st_size > 2000:
+            with contextlib.suppress(FileExistsError):
+                (tmp_path / "frozen").mkdir()
+                time.sleep(1000)
+        return sphere(x)
+
+    result = solve(Logged(freezes_once, tmp_path / "calls", 0.01), box(6), method="de", max_evals=300, workers=2)
+    assert (tmp_path / "frozen").exists()
+    assert_same_run(solve(sphere, box(6), method="de", max_evals=300), result)
+
+
+def test_skipped_stragglers_are_still_logged_and_counted(tmp_path):
+    def uneven(x):
+        time.sleep(0.2 if zlib.crc32(x.tobytes()) % 25 == 0 else 0.005)
+        return sphere(x)
+
+    model = Logged(uneven, tmp_path / "calls")
+    result = solve(model, box(6), method="de", max_evals=500, workers=3, stragglers="skip", output=tmp_path / "run")
+    kinds = pa.ipc.open_stream(tmp_path / "run/evaluations.arrows").read_all()["kind"].to_pylist()
+    assert "late" in kinds and result.nfev == len(result.evaluations) == 500
+    assert result.fun == model.calls()[:, 1].min()

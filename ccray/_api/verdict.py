@@ -1,10 +1,12 @@
 """Whether more evaluations are likely to pay, with the evidence. `benchmarks/verdicts.py` calibrates the rule."""
 
+import itertools
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ccray._engine.coordinator import Coordinator
+from ccray._engine.record import Phase
 from ccray._numerics.types import Array
 
 # The last stretch of a run must have gained next to nothing. It is a share of the evaluations:
@@ -120,9 +122,10 @@ def _at_the_start(run: Coordinator) -> Verdict:
 
 
 def _under_noise(run: Coordinator, feasible: Array, noise: float) -> Verdict:
-    """The start's value is one sample, so a gain within its error may be luck."""
+    """The start's value rests on the few samples that showed the noise, so a gain within one error may be luck."""
     first, record = run.state.first_outputs, run.state.evaluated
-    gain = (feasible[0, 2] if first is None else first[0]) - record.fun
+    opening = itertools.takewhile(lambda row: row.phase in (Phase.START, Phase.ACCURACY), run.state.history)
+    gain = [feasible[0, 2], *(row.fun for row in opening if np.isfinite(row.fun))][-1] - record.fun
     if not gain > _CLEAR * noise and (first is None or not run.rows or not run.rows.violations(first[1:]).any()):
         if np.isnan(noise):
             return Verdict("unfinished", "There were too few evaluations to tell a gain from the noise.")

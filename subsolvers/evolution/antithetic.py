@@ -26,7 +26,8 @@ from ccray.subsolvers._protocol import Cost, Subsolver, Traits
 from ccray.subsolvers._shared import merit_parts
 
 _CAPABILITIES = Capabilities(needs_finite_start=True, needs_terms=True, rescales=True)
-_FIRST_RUN = (100, 4000)  # evaluations a variable or a point of the width, and in all. Each later run is twice as long
+# The first run's least length: in evaluations a variable, in full batches, and in all. Each later one is twice as long.
+_FIRST_RUN = (100, 40, 4000)
 _TURN_EVALS = 20  # a variable: a shorter turn loses too much to its race
 _LEAST_PAIRS = 4  # in a step; with many variables there are more, so that a step's own cost stays small
 _PAIRS_A_CHECK = 32  # a check's four evaluations then take 6% of all
@@ -75,7 +76,7 @@ class Antithetic(Subsolver):
 
     def start(self, gate: Gate, rng: np.random.Generator) -> AntitheticState:
         state = AntitheticState(gate.x.copy(), gate.scale.copy(), new_stream(rng), gate.x.copy())
-        _begin_run(state, gate, max(_FIRST_RUN[0] * max(gate.x.size, gate.width), _FIRST_RUN[1]))
+        _begin_run(state, gate, max(_FIRST_RUN[0] * gate.x.size, _FIRST_RUN[1] * gate.width, _FIRST_RUN[2]))
         return state
 
     def noise_free_estimate(self, state: AntitheticState, gate: Gate) -> Array:

@@ -63,14 +63,21 @@ def constraints(result: Result, log: LogView) -> str:
     broken = abs(value - np.clip(value, low, high)) * (not result.success)
     shown = active.take(np.lexsort([-np.nan_to_num(abs(multiplier)), -broken])[:_MOST_ROWS])
     text = f"{len(active):,} of {count:,} constraints bind or are broken."
-    if not len(active):
-        return _paragraph(text)
+    if not len(active):  # as is usual with integers
+        return _paragraph(f"{text} These are nearest to their limits.") + _nearest_to_limits(result)
     text += (
         " A multiplier is the change in the objective for each unit by which its limit moves; it is blank if unknown."
     )
     rows = [row.values() for row in shown.drop_columns("active").to_pylist()]
     text += _some_of(len(active), "that weigh most")
     return _paragraph(text) + table_html(map(list, rows), ["Name", "Value", "Low", "High", "Multiplier"])
+
+
+def _nearest_to_limits(result: Result) -> str:
+    table = result.constraints.select(["name", "value", "low", "high"])
+    value, low, high = (table[name].to_numpy() for name in ("value", "low", "high"))
+    shown = table.take(np.argsort(np.minimum(value - low, high - value))[: _MOST_ROWS // 2])
+    return table_html([list(row.values()) for row in shown.to_pylist()], ["Name", "Value", "Low", "High"])
 
 
 def _ranges(result: Result) -> Array:
