@@ -18,6 +18,10 @@ LIMITS = {
     "external_simulator.py": 1.0001 * 181_553.2,  # by Lagrange's rule, diameters go as flow ** (4 / 13)
     "own_subsolver.py": 1e-4,
     "own_grouping.py": 1e-4,
+    "calibration.py": 24 + 2 * 48**0.5,  # two deviations over the mean of chi-squared, for 24 measurements
+    "pipe_network.py": 1.02 * 728_860,  # the optimum, by scipy's milp
+    "inventory.py": 530,  # the textbook's rule costs 572
+    "controller.py": 0.6,  # from 0.81; the local minimum is near 0.5, and the best near 0.15
     "dispatch.py": 1.05 * 1_002_056,
 }
 
