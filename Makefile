@@ -3,25 +3,27 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 WHEELS := build/wheels
 
-.PHONY: demo test lint docs setup test-setup
+.PHONY: demo test lint docs installed-tree setup test-setup
 
 demo: setup
 	$(BIN)/ccray run cec2010:f14 --max-evals 3e6 --workers 2 --seed 1 --progress --output runs/demo-$$(date +%Y%m%d-%H%M%S)
 
-test: lint docs $(WHEELS)/.done
+test: lint docs setup $(WHEELS)/.done
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
-# mypy reads the installed tree, in which `subsolvers` and `problems` lie inside `ccray`.
-lint: $(VENV)/.dev
+lint: installed-tree
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build/typed
-	$(BIN)/pip install --quiet --no-index --no-deps --no-build-isolation --no-compile --target build/typed .
 	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p ccray
 
 # The site goes to build/site.
-docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict --quiet
+docs: installed-tree
+	$(BIN)/mkdocs build --strict
+
+# mypy and the reference read the installed tree, in which `subsolvers` and `problems` lie inside `ccray`.
+installed-tree: $(VENV)/.dev
+	rm -rf build/typed
+	$(BIN)/pip install --quiet --no-index --no-deps --no-build-isolation --no-compile --target build/typed .
 
 setup: $(VENV)/.installed
 	$(BIN)/ccray compile

@@ -13,8 +13,9 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
+          paths: [build/typed]  # the installed tree, which `make docs` builds
           options:
-            force_inspection: true  # ccray's names load on first use
+            allow_inspection: false
             heading_level: 3
             show_root_heading: true
             show_source: false

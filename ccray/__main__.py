@@ -1,3 +1,4 @@
 from ccray._tools.app import main
 
-main()
+if __name__ == "__main__":
+    main()

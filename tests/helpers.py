@@ -1,7 +1,11 @@
+import atexit
 import collections
+import functools
+import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -87,10 +91,31 @@ class Logged:
         return set(self.calls()[:, 0].astype(int))
 
 
-def command(*arguments, **options):
+def fresh_command(*arguments, **options):
     return subprocess.run(
         [sys.executable, "-m", "ccray", *map(str, arguments)], capture_output=True, text=True, **options
     )
+
+
+@functools.cache
+def _command_server():
+    line, pipe = [sys.executable, ROOT / "tests/command_server.py"], subprocess.PIPE
+    server = subprocess.Popen(line, stdin=pipe, stdout=pipe, text=True)
+    atexit.register(server.communicate)
+    return server
+
+
+def command(*arguments, cwd=".", input=""):
+    """As `fresh_command`, in a process that is forked from one which has ccray loaded."""
+    server, arguments = _command_server(), list(map(str, arguments))
+    with tempfile.TemporaryDirectory() as folder:
+        streams = [Path(folder, name) for name in ("in", "out", "err")]
+        for path, text in zip(streams, (input, "", ""), strict=True):
+            path.write_text(text)
+        request = [arguments, os.path.abspath(cwd), dict(os.environ), list(map(str, streams))]
+        print(json.dumps(request), file=server.stdin, flush=True)
+        code = int(server.stdout.readline())
+        return subprocess.CompletedProcess(arguments, code, streams[1].read_text(), streams[2].read_text())
 
 
 def wait_for(condition, seconds=120):

@@ -1,11 +1,16 @@
 """Workers compile in different orders, and must still compute the same bits."""
 
 import ast
+import json
 import os
 import subprocess
 import sys
 
-from helpers import ROOT
+import numba
+import pytest
+from helpers import PRESETS, ROOT, box, fresh_command, solve, sphere
+
+from ccray._api.compiling import SPECIMENS
 
 PROGRAM = """
 import sys, numba, numpy as np, ccray
@@ -47,3 +52,25 @@ def test_no_kernel_raises_to_a_whole_power():
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow)
     ]
     assert powers and not [ast.unparse(power) for power in powers if ast.unparse(power.right).isdigit()]
+
+
+def test_what_is_compiled_ahead_is_what_a_run_calls():
+    for method in ("coordinate", "l-bfgs"):
+        solve(sphere, box(4), method=method, max_evals=100)
+    for specimen in SPECIMENS.values():
+        kernel, *arguments = specimen()
+        assert kernel.signatures == [tuple(map(numba.typeof, arguments))]
+
+
+@pytest.mark.slow
+def test_a_cold_run_gives_the_same_bits_and_after_compile_nothing_is_left(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import ccray\nproblem = ccray.Problem(lambda x: abs(x - 0.3).max(), [(-1, 1)] * 9)"
+    )
+    line = "run", f"{tmp_path}/model.py:problem", "--max-evals", 5000, "--seed", 1, "--json"
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
+    cold, warm = fresh_command(*line, **options), fresh_command(*line)
+    assert "compiling" in cold.stderr and json.loads(cold.stdout)["fun"] == json.loads(warm.stdout)["fun"]
+    assert fresh_command("compile", **options).returncode == 0
+    for method in PRESETS:
+        assert "compiling" not in fresh_command(*line, "--method", method, **options).stderr

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pint
 import pytest
-from helpers import Recorder, box, command, solve, sphere
+from helpers import Recorder, box, command, fresh_command, solve, sphere
 from scipy import optimize
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
@@ -161,7 +161,9 @@ def test_tell_never_takes_a_variable_for_an_output(text, options, message, tmp_p
 def test_ask_prints_any_name_as_text_in_any_locale(tmp_path):
     (tmp_path / "bounds.csv").write_text("name,low,high\nd\u00e9bit,0,1\n=1+1,0,1\n", encoding="utf-8")
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    printed = command("ask", "run", "--bounds", "bounds.csv", cwd=tmp_path, env=ascii_only, encoding="utf-8").stdout
+    printed = fresh_command(
+        "ask", "run", "--bounds", "bounds.csv", cwd=tmp_path, env=ascii_only, encoding="utf-8"
+    ).stdout
     assert printed.splitlines()[0] == "id,d\u00e9bit,'=1+1"
 
 

@@ -14,15 +14,14 @@ from ccray._backends.staffing import available_cpus
 from ccray._engine.method import Method
 from ccray._evaluation import kernel as gate_kernel
 from ccray._evaluation.setup import Setup
+from ccray._model.terms import read_only
 from ccray._numerics import jit
 from ccray.subsolvers.direct import coordinate
 from ccray.subsolvers.local import lbfgs
 
-_REALS, _INTEGERS = np.zeros(1), np.zeros(1, np.int64)
-
 # Each gives a kernel and specimens of its arguments, so it can be compiled before the gate's own kernel is ready.
 SPECIMENS = {
-    "aim": lambda: (gate_kernel.aim, 0, _REALS, _INTEGERS, _REALS, False),
+    "aim": lambda: (gate_kernel.aim, 0, read_only(np.zeros(1)), read_only(np.zeros(1, np.int64)), np.zeros(1), False),
     "coordinate": coordinate.specimen,
     "l-bfgs": lbfgs.specimen,
 }

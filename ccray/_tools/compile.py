@@ -1,5 +1,6 @@
 """`ccray compile`: fills the cache of kernels by tiny runs that between them reach every solver, one on each core."""
 
+import compileall
 import logging
 import multiprocessing
 from collections.abc import Callable
@@ -28,7 +29,9 @@ def _valley(x: Array) -> float:
 _RUNS: dict[str, dict[str, Any]] = {
     **{name: {"method": name} for name in ("cma-es", "mvmo-sh", "decc-rag", "mos", "de")},
     "viic": {"method": "decc-viic", "constraints": _LIMIT, "max_evals": 10 * _EVALS},
-    "annealed viic": {"method": "decc-viic", "grouping": ccray.VIIC(size=10), "constraints": _LIMIT},
+    "original viic": {"method": "decc", "grouping": ccray.VIIC(search="original")},
+    "local search of mvmo": {"method": "mvmo-sh", "bounds": [(1, 9)] * 2, "max_evals": 10 * _EVALS},
+    "noisy": {"method": "cma-es", "fun": lambda x, seed: _valley(x) + seed % 7, "seeded": True},
     "plain": {"log_scale": True, "max_evals": 10 * _DIM},
     "constrained": {"constraints": _LIMIT, "max_evals": 10 * _EVALS},
     "integers": {"constraints": _LIMIT, "integrality": True},
@@ -39,8 +42,8 @@ _RUNS: dict[str, dict[str, Any]] = {
 def _rehearse(name: str) -> None:
     jit.announce_compiling = False
     logging.getLogger("ccray").setLevel(logging.ERROR)
-    usual = {"fun": _valley, "bounds": [(1, 9)] * _DIM, "max_evals": _EVALS, "seed": 1, "workers": 1, "progress": False}
-    ccray.minimize(**usual | _RUNS[name])
+    usual: dict[str, Any] = {"fun": _valley, "bounds": [(1, 9)] * _DIM, "max_evals": _EVALS}
+    ccray.minimize(**usual | _RUNS[name], seed=1, workers=1, progress=False)
 
 
 def compile_kernels() -> None:
@@ -49,6 +52,8 @@ def compile_kernels() -> None:
             "Compiled kernels cannot be kept here. Set NUMBA_CACHE_DIR to a folder that you can write to, and unset "
             "NUMBA_DISABLE_JIT."
         )
+    for package in (ccray, ccray.subsolvers, ccray.problems):  # an editable or read-only install has no bytecode
+        compileall.compile_dir(package.__path__[0], quiet=2)
     jobs: list[tuple[Callable[[str], None], str]] = [(compile_specimen, name) for name in SPECIMENS]
     jobs += [(_rehearse, name) for name in _RUNS]
     jobs.insert(1, jobs.pop(len(SPECIMENS)))  # the first run compiles the gate, for which all the others wait

@@ -53,7 +53,7 @@ def summaries(table: Any) -> list[Summary]:
     samples: Any = collections.defaultdict(lambda: collections.defaultdict(list))
     for run in table.to_pylist():
         samples[run["evals"], run["problem"]][run["method"]].append((run["violation"], run["error"]))
-    rows, families = list[Summary](), collections.defaultdict(list)
+    rows, families = list[Summary](), collections.defaultdict[int, list[int]](list)
     for (evals, problem), by_method in sorted(samples.items(), key=lambda item: item[0][0]):
         later = sum(other == problem and count > evals for count, other in samples)
         families[later] += range(len(rows) + 1, len(rows) + len(by_method))
