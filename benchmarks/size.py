@@ -1,11 +1,13 @@
 """Large problems and start-up times. Each measurement is a process of its own."""
 
 import os
+import re
 import resource
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 CASES = (
     ("terms", "10000", "3e6"),
@@ -60,11 +62,13 @@ def main() -> None:
     for name, arguments in {
         "import": ["-c", "import ccray"],
         "--help": ["-m", "ccray", "--help"],
-        "small run": ["-c", SMALL_RUN],
     }.items():
         print(f"{name}: {min(seconds_for(*arguments) for _ in range(3)):.2f} s")
-    with tempfile.TemporaryDirectory() as empty:
-        print(f"first-ever small run: {seconds_for('-c', SMALL_RUN, NUMBA_CACHE_DIR=empty):.1f} s")
+    example = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.DOTALL)[0]
+    for name, code in {"small run": SMALL_RUN, "the README's example": example}.items():
+        with tempfile.TemporaryDirectory() as empty:
+            first, *later = (seconds_for("-c", code, NUMBA_CACHE_DIR=empty) for _ in range(4))
+        print(f"{name}: {first:.1f} s the first time, and then {min(later):.1f} s")
 
 
 if __name__ == "__main__":

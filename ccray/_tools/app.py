@@ -1,17 +1,13 @@
 """The commands. Everything heavy is imported inside a command, so that --help is quick."""
 
-import signal
-import sys
-import traceback
 from pathlib import Path
 from typing import Annotated, Any, cast
 
 import typer
 
 import ccray
-from ccray._api.signals import handled
 from ccray._model.errors import InputError
-from ccray._tools import streams
+from ccray._tools.exits import run_and_exit
 from ccray._tools.flags import (
     Address,
     AsJson,
@@ -382,43 +378,5 @@ def list_names(as_json: AsJson = False) -> None:
     printing.print_names(as_json)
 
 
-def _leave_on_sigterm(number: int, _: Any) -> None:
-    sys.exit(128 + number)
-
-
 def main() -> None:
-    """Exit codes: 0 done, 1 the model raised or the run did not succeed, 2 bad input, 128 + a signal."""
-    streams.prepare(only_json="--json" in sys.argv)
-    try:
-        with handled((signal.SIGTERM,), _leave_on_sigterm):
-            sys.exit(app(prog_name="ccray", standalone_mode=False))
-    except InputError as error:
-        print("ccray: " + " ".join(str(error).split()), file=sys.stderr)
-        sys.exit(2)
-    except (KeyboardInterrupt, typer.Abort):
-        sys.exit(130)
-    except Exception as error:
-        if not hasattr(error, "format_message"):
-            _print_users_traceback(error)
-            sys.exit(1)
-        message = error.format_message()  # a usage error; with no arguments it is the help
-        print(
-            message if message.startswith("Usage") else f"ccray: {' '.join(message.split())} (see --help)",
-            file=sys.stderr,
-        )
-        sys.exit(2)
-
-
-def _print_users_traceback(error: Exception) -> None:
-    """From the first frame after ccray's last one; all of it if the error is ccray's own."""
-    from ccray._evaluation.pickling import RemoteTraceback
-
-    if isinstance(error.__cause__, RemoteTraceback):
-        print(str(error.__cause__).strip(), file=sys.stderr)
-        return
-    start = frame = error.__traceback__
-    while frame:
-        if frame.tb_frame.f_globals.get("__name__", "").startswith(("ccray.", "importlib")):
-            start = frame.tb_next
-        frame = frame.tb_next
-    traceback.print_exception(type(error), error, start or error.__traceback__)
+    run_and_exit(app)
