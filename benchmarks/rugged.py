@@ -1,4 +1,4 @@
-"""`auto` on wind farms, atomic clusters and two kinked functions, each against its yardstick.
+"""`auto` on wind farms, atomic clusters and kinked functions, each against its yardstick.
 
 The wind farms' figures are from the case studies of IEA Wind Task 37 (github.com/byuflowlab/iea37-wflo-casestudies).
 """
@@ -31,6 +31,19 @@ def valleys(x: np.ndarray) -> float:
 @numba.njit
 def largest(x: np.ndarray) -> float:
     return np.abs(x - SHIFT).max()
+
+
+@numba.njit
+def turned_kinks(x: np.ndarray, units: np.ndarray, turn: np.ndarray) -> float:
+    return np.abs((x / units - SHIFT).reshape(-1, len(turn)) @ turn).sum()
+
+
+def kinked_groups(size: int, seed: int) -> float:
+    """Each variable has its own unit, from 1e-3 to 1e3, and a range of that size. The run ends at 1e-6."""
+    rng = np.random.default_rng(seed)
+    units, turn = 10 ** rng.uniform(-3, 3, 1000), np.linalg.qr(rng.standard_normal((size, size)))[0].copy()
+    bounds = np.outer(units, [-5, 5])
+    return ccray.minimize(turned_kinks, bounds, args=(units, turn), target=1e-6, seed=seed, workers=1).fun
 
 
 def kinked(name: str, seed: int) -> float:
@@ -95,6 +108,8 @@ def main() -> None:
 
     for name in ("valleys", "largest") if "kinks" in given.only else ():
         report(kinked, name, 0)
+    for size in (5,) if "kinks" in given.only else ():
+        report(kinked_groups, size, 0)
     for norm in ("sum", "largest") if "kinks" in given.only else ():
         report(robust_fit, norm, 0)
     for atoms, best in BEST_KNOWN.items() if "morse" in given.only else ():
