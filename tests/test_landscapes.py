@@ -11,6 +11,7 @@ from scipy import optimize
 import ccray
 from ccray._storage import checkpoint
 from ccray.subsolvers.direct.sparse_moves import _draw_by_worth
+from ccray.subsolvers.evolution.restarts import Funnel
 
 SHIFT = np.random.default_rng(0).uniform(-0.5, 0.5, 100)
 MIXING = np.random.default_rng(1).standard_normal((40, 20))
@@ -201,3 +202,25 @@ def test_grouping_stops_when_a_sample_shows_that_all_is_coupled():
     rows = result.history.to_pylist()
     spent = [row["nfev"] - last["nfev"] for last, row in itertools.pairwise(rows) if row["phase"] == "grouping"]
     assert 0 < sum(spent) < 60 and len(result.groups) == 1
+
+
+def test_a_diagonal_run_stays_diagonal_when_many_workers_widen_it():
+    forms = []
+
+    class Watched(Funnel):
+        def _take_generations(self, state, gate, calibrate):
+            forms.append(
+                (state.run.weights.size, bool(state.run.scalars[0]["diagonal"]), state.run.covariance.size < 900)
+            )
+            if forms[-1][1] == forms[-1][2]:  # otherwise the kernel would write past its arrays
+                super()._take_generations(state, gate, calibrate=calibrate)
+
+    solve(
+        lambda x: float(x @ x),
+        box(30),
+        x0=np.ones(30),
+        subsolver=Watched(scans=False),
+        parallelism=256,
+        max_evals=40_000,
+    )
+    assert forms[0][0] > 50 and all(diagonal == small for _, diagonal, small in forms) and forms[0][1]

@@ -1,7 +1,7 @@
 """Active CMA-ES with restarts of growing population (Auger and Hansen's IPOP scheme)."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -128,7 +128,9 @@ class CMAES(Subsolver):
             min(gate.width, self._affordable(gate), gate.left // 2), old.weights.size if self.restarts else usual
         )
         if not old.weights.size / 1.5 < size < old.weights.size * 1.5:
-            new = self._new_run(gate, gate.x, size, old.stream)
+            # The covariance is kept, so its form must be too. A funnel's first run is diagonal at any size.
+            same_form = replace(self, full_up_to=0 if old.scalars[0]["diagonal"] else gate.x.size)
+            new = same_form._new_run(gate, gate.x, size, old.stream)
             for name in _PROGRESS:
                 new.scalars[name] = old.scalars[name]
             state.run = old._replace(weights=new.weights, scalars=new.scalars)
