@@ -6,7 +6,7 @@ import threading
 import numba
 import numpy as np
 import pytest
-from helpers import assert_same_run, command, solve, spent_by_solver, stop_after
+from helpers import assert_same_run, command, solve, spent_by_solver, sphere, stop_after
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, sparse
@@ -304,3 +304,11 @@ def test_the_command_line_runs_resumes_and_is_told(tmp_path):
     told.write_text(json.dumps([{"id": trial["id"], "terms": [4, 3, 0]}]))
     assert "has 3 terms, but the run has 2" in command("tell", folder, told).stderr
     assert ccray.load(folder).terms.tolist() == [4, 3]
+
+
+def test_wide_declared_terms_are_left_to_their_groups_when_the_budget_is_ample():
+    groups = np.arange(600).reshape(-1, 150)
+    problem = ccray.Problem.from_terms(lambda k, x: sphere(x[groups[k]]), groups, box(600))
+    ample, tight = (solve(problem, max_evals=evals, target=1e-9) for evals in (100_000, 2000))
+    assert spent_by_solver(ample)["declared-terms"] < 10 < spent_by_solver(tight)["declared-terms"]
+    assert max(ample.fun, tight.fun) <= 1e-9

@@ -21,6 +21,11 @@ from ccray.subsolvers._inner import gate_over, take_inner
 from ccray.subsolvers._protocol import Subsolver
 from ccray.subsolvers.local.term_curvature import MOST_NUMBERS
 
+# This solver saves evaluations at a cost in linear algebra. Where that algebra is heavy, and the budget lets each group
+# descend by itself in compiled code, it stands aside: on 100,000 variables it would turn seconds into minutes.
+_HEAVY = 1e7  # the sum of the cubes of the terms' sizes
+_AMPLE = 100  # evaluations a variable
+
 
 def declared_pattern(problem: Definition) -> Pattern | None:
     """None unless the terms can be shown, and a matrix for each would be of use."""
@@ -64,6 +69,10 @@ class OnDeclaredTerms(Subsolver):
         assert gate.pattern
         [outputs], count = outputs_of(gate.x[None]), gate.pattern.dense.size
         if not (gate.left and np.isfinite(outputs[0])):
+            return
+        sizes = np.diff(gate.pattern.matrix().tocsr().indptr) if gate.budget >= _AMPLE * gate.free else np.zeros(0)
+        if (sizes.astype(float) ** 3).sum() > _HEAVY:
+            state.converged = True
             return
         context = Context(gate.x, outputs, [count], progress=gate.progress, budget=gate.budget)._replace(
             accuracy=_by_term(gate.accuracy, outputs),
