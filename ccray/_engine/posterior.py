@@ -74,7 +74,8 @@ class Posterior:
         if found is None:
             return np.where(self.fixed, 0.0, np.nan)
         if self._is_large_and_sparse():
-            return np.asarray(np.sqrt(np.mean(np.square(self._sparse_draws(_DRAWS, self._rng(None))), axis=0)))
+            errors = np.sqrt(np.mean(np.square(self._sparse_draws(_DRAWS, self._rng(None))), axis=0))
+            return np.where(self.fixed, 0.0, np.where(self._not_searched(), np.nan, errors))
         root, unknown, reached = self._spread()
         variances = np.square(root).sum(axis=0)
         for field in self._priors if found.in_modes else ():
@@ -82,7 +83,7 @@ class Posterior:
                 field.variances() - np.square(reached[:, field.places]).sum(axis=0), 0
             )
         errors = np.where(unknown, np.nan if found.in_modes else np.inf, np.sqrt(variances))
-        return np.where(self.fixed, 0.0, np.where(np.isin(np.arange(self.x.size), found.indices), errors, np.nan))
+        return np.where(self.fixed, 0.0, np.where(self._not_searched(), np.nan, errors))
 
     def samples(self, count: int, seed: Any) -> Array:
         """A variable whose error is not finite is NaN."""
@@ -90,7 +91,10 @@ class Posterior:
         if found is None:
             return np.tile(np.where(self.fixed, self.x, np.nan), (count, 1))
         if self._is_large_and_sparse():
-            return np.asarray(self.x + self._sparse_draws(count, rng))
+            draws = self._sparse_draws(count, rng)
+            return np.where(
+                self.fixed, self.x, np.where(self._not_searched() | np.isinf(draws), np.nan, self.x + draws)
+            )
         root, unknown, reached = self._spread()
         draws = rng.standard_normal((count, len(root))) @ root
         if found.in_modes:
@@ -98,8 +102,12 @@ class Posterior:
             for field in self._priors:
                 of_prior[:, field.places] = field.coloured(white[:, field.places])
             draws += of_prior - (white @ self._whitened(reached).T) @ reached
-        unknown = unknown | ~np.isin(np.arange(self.x.size), found.indices)
-        return np.where(self.fixed, self.x, np.where(unknown, np.nan, self.x + draws))
+        return np.where(self.fixed, self.x, np.where(unknown | self._not_searched(), np.nan, self.x + draws))
+
+    def _not_searched(self) -> Array:
+        """A mask of the variables that have no slopes, as integers have none."""
+        assert self.linearisation
+        return ~np.isin(np.arange(self.x.size), self.linearisation.indices)
 
     def _rng(self, seed: Any) -> np.random.Generator:
         return np.random.default_rng(self.seed if seed is None else seed)

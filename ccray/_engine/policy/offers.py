@@ -30,7 +30,8 @@ from ccray.subsolvers.local.gauss_newton import GaussNewton
 from ccray.subsolvers.local.hopping import Hopping, relaxation_for
 from ccray.subsolvers.local.kinks import KinkAware
 from ccray.subsolvers.local.lbfgs import LBFGS
-from ccray.subsolvers.local.modes import InModes, ModalFit
+from ccray.subsolvers.local.modal_descent import InModes
+from ccray.subsolvers.local.modal_fit import ModalFit
 from ccray.subsolvers.local.newton import Newton
 from ccray.subsolvers.local.partitioned import Partitioned
 from ccray.subsolvers.local.sqp import SQP
