@@ -173,6 +173,13 @@ def test_a_large_sparse_fit_has_errors_too():
     assert result.stderr.mean() == pytest.approx(np.sqrt(data.var(axis=0, ddof=1).mean() / 3), rel=0.02)
 
 
+def test_an_integer_of_a_large_sparse_fit_has_no_error():
+    data, whole = np.random.default_rng(0).normal(size=(3, 3000)), np.arange(3000) == 0
+    options = {"integrality": whole, "jac_sparsity": sparse.vstack([sparse.eye_array(3000)] * 3), "max_evals": 150}
+    result = fit(lambda x: (x - data).ravel(), box(3000, 9), **options)
+    assert (np.isnan(result.stderr) == whole).all() and (np.isnan(result.samples(2)) == whole).all()
+
+
 def test_too_few_evaluations_to_know_the_errors_are_said():
     result = fit(lambda x: np.cumsum(x - 0.5), box(20), max_evals=8)
     assert np.isnan(result.stderr).all() and result.jac is None and "too few evaluations" in result.message
