@@ -14,6 +14,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import ccray
 from ccray._evaluation.seeding import Seeding
+from ccray.subsolvers.evolution import antithetic
 
 
 def sites(x, seed):
@@ -37,6 +38,15 @@ def test_noise_that_hides_single_variables_is_averaged_away(seeded):
     assert sphere(result.x) < (0.1 if seeded else 0.25) * sphere(start)  # 4000 pairs cannot leave under 0.035
     assert spent_by_solver(result)["antithetic"] > 0.9 * result.nfev
     assert result.fun == pytest.approx(200 + sphere(result.x), abs=8)
+
+
+@given(st.integers(1, 40), st.integers(1, 16))
+def test_a_sweep_of_antithetic_directions_is_orthogonal(dim, count):
+    rng, x = np.random.default_rng(dim), np.zeros(dim)
+    state, order = antithetic.AntitheticState(x, x, x, x), 2 ** int(np.ceil(np.log2(max(dim, count))))
+    rows = np.vstack([antithetic._directions(state, rng, count) for _ in range(2 * order)])
+    for sweep in np.split(rows, 2 * count):
+        assert (sweep.T @ sweep == order * np.eye(dim)).all()
 
 
 def test_integers_are_averaged_too():

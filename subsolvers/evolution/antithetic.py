@@ -1,8 +1,12 @@
 """For random simulators: all variables move at once, in antithetic pairs, and many small steps average the noise away.
 
-A pair is the mean plus and minus `radius` times a vector z of random signs. Its difference d gives the step
+A pair is the mean plus and minus `radius` times a vector z of signs. Its difference d gives the step
 -rate * z * d / (the usual d), as in Spall, "Multivariate stochastic approximation using a simultaneous perturbation
-gradient approximation". Where the model reports terms, each variable gets the difference of its own terms.
+gradient approximation", and a share of the last step is added to it. Where the model reports terms, each variable gets
+the difference of its own terms.
+
+The vectors z are the rows of a shuffled Hadamard matrix. Its columns are orthogonal, so over all the rows the effect of
+one variable on the steps of the others cancels. With independent signs it would add up like noise.
 
 A run starts at the rate of Nemirovski et al., "Robust stochastic approximation approach to stochastic programming", and
 lowers it to 0 by its last pair. Now and then a *check* adapts both settings:
@@ -13,7 +17,7 @@ lowers it to 0 by its last pair. Now and then a *check* adapts both settings:
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,12 +37,22 @@ _LEAST_PAIRS = 4  # in a step; with many variables there are more, so that a ste
 _PAIRS_A_CHECK = 32  # a check's four evaluations then take 6% of all
 _FIRST_RADIUS = 0.07  # in step scales: wide enough to show through noise, and narrow enough to resolve a valley
 _WIDEST, _WIDEST_GUESSED = 0.2, 1.0  # radii; the second where step scales are only guesses
-_DRIFT = 5.0  # radii that a variable would wander in a run at its first rate, if all differences were noise
+_DRIFT = 3.0  # radii that a variable would wander in a run, without momentum, if all differences were noise
+_MOMENTUM = 0.5  # of the last step. It damps the zigzag across a valley, which matters most when steps are few and wide
 _CLIP = 2.0  # usual differences: one wild value must not throw the mean far
 _RISES = (0.5, 10.0)  # in errors: the radius changes while the pairs are worse than the mean by less or more
 _RATE_PACE, _RADIUS_PACE = 0.3, 0.3  # the changes in their logarithms that chance alone would make in a run
 _PATH_SHARE = 0.2  # of the run so far. A shorter path would lower the rate for gains that do not last
 _MEMORY = 0.1  # the least weight of the latest check in a running mean, and of the latest two pairs
+
+
+@versioned("hadamard-rows", 1)
+class HadamardRows(NamedTuple):
+    """Of Sylvester's matrix, whose entry (i, j) is -1 if i & j has an odd number of bits."""
+
+    rows: Array  # that are yet to be used
+    columns: Array  # one for each variable
+    signs: Array  # likewise
 
 
 @versioned("antithetic", 1)
@@ -55,6 +69,8 @@ class AntitheticState:
     radius: float = _FIRST_RADIUS
     rate: float = 0.0  # in radii a pair
     path: Array = field(default_factory=lambda: np.zeros(0))
+    velocity: Array = field(default_factory=lambda: np.zeros(0))  # the last step, without its rate and radius
+    unused: HadamardRows | None = None
     usual: Array = field(default_factory=lambda: np.zeros(1))  # difference in the merit, and for each variable's terms
     pairs: int = 0  # in this run
     unchecked: list[float] = field(default_factory=list)  # the pairs' mean merit in each step since the last check
@@ -97,7 +113,7 @@ class Antithetic(Subsolver):
         state.stream = new_stream(rng)
         is_own = abs(gate.x - state.mean) <= gate.grain / 2
         if not (is_own.all() or np.array_equal(gate.x, state.context)):  # another solver has won a race
-            state.mean, state.path = gate.x.copy(), np.zeros(gate.x.size)
+            state.mean, state.path, state.velocity = gate.x.copy(), np.zeros(gate.x.size), np.zeros(gate.x.size)
         state.context = gate.x.copy()
         if self.persists and not state.runs:  # its races take from the same budget
             state.spent = round(gate.progress * gate.budget) - state.began
@@ -120,7 +136,7 @@ def _begin_run(state: AntitheticState, gate: Gate, length: int) -> None:
     state.began = round(gate.progress * gate.budget)
     state.length, state.spent, state.pairs = max(min(length, gate.budget - state.began), 2), 0, 0
     state.rate, state.path = _DRIFT / math.sqrt(state.length / 2), np.zeros(gate.x.size)
-    state.levels, state.unchecked = [], []
+    state.levels, state.unchecked, state.velocity = [], [], np.zeros(gate.x.size)
 
 
 def _readers(gate: Gate) -> Any:
@@ -128,6 +144,20 @@ def _readers(gate: Gate) -> Any:
     if not (gate.rows.terms and gate.pattern):
         return None
     return gate.pattern.matrix()[:, gate.indices].astype(float)
+
+
+def _directions(state: AntitheticState, rng: np.random.Generator, count: int) -> Array:
+    """The next rows of the Hadamard matrix, which is shuffled anew when they have all been used."""
+    dim, found = state.mean.size, []
+    order = 1 << (max(dim, count) - 1).bit_length()
+    while count:
+        rows, columns, signs = state.unused or HadamardRows(
+            rng.permutation(order), rng.permutation(order)[:dim], rng.choice([-1.0, 1.0], dim)
+        )
+        found.append(np.where(np.bitwise_count(rows[:count, None] & columns) & 1, -signs, signs))
+        state.unused = HadamardRows(rows[count:], columns, signs) if rows.size > count else None
+        count -= len(found[-1])
+    return np.vstack(found)
 
 
 def _pairs(state: AntitheticState, gate: Gate, rng: np.random.Generator, directions: Array) -> Array:
@@ -139,7 +169,7 @@ def _pairs(state: AntitheticState, gate: Gate, rng: np.random.Generator, directi
 
 def _step(state: AntitheticState, gate: Gate, rng: np.random.Generator, readers: Any) -> None:
     count, dim = len(batches(gate, np.arange(max(min(_pairs_a_step(gate), gate.left // 2), 1)))[0]), gate.x.size
-    directions = 2.0 * rng.integers(2, size=(count, dim), dtype=np.int8) - 1
+    directions = _directions(state, rng, count)
     checks = (len(state.unchecked) + 1) * count >= _PAIRS_A_CHECK and state.path.any()
     if checks:
         directions = np.vstack([directions, state.path / np.sqrt(np.mean(state.path**2))])
@@ -160,8 +190,9 @@ def _step(state: AntitheticState, gate: Gate, rng: np.random.Generator, readers:
     signals = _in_usual(differences, state.usual)
     slopes = (directions[:count] * signals[:, -dim if readers is not None else 0 :]).sum(axis=0)
 
-    state.rate = min(state.rate, 1 / math.sqrt(count))  # a step stays within the radius that it has probed
-    move = -state.rate * (1 - state.spent / state.length) * state.radius * slopes
+    state.rate = min(state.rate, 1 / math.sqrt(count))  # a step's new part stays within the probed radius
+    state.velocity = _MOMENTUM * state.velocity - slopes
+    move = state.rate * (1 - state.spent / state.length) * state.radius * state.velocity
     mean = np.clip(state.mean + move * state.unit, gate.lower, gate.upper)
     state.path = state.path * (1 - 1 / max(_PATH_SHARE * state.pairs / count, 2)) + (mean - state.mean) / state.unit
     state.mean = mean
