@@ -22,10 +22,19 @@ from ccray._engine.state import first_state
 from ccray._engine.stopping import reason_to_stop
 from ccray._evaluation.journal import Book
 from ccray._evaluation.setup import Setup
-from ccray._evaluation.turn import Context
+from ccray._evaluation.turn import Context, Outcome
 from ccray._evaluation.watch import Watch
 from ccray._model.constraints import Rows, parse_constraints
 from ccray._model.problem import definition_of
+
+
+def test_the_users_error_outlasts_later_reports_of_its_task():
+    setup, error = Setup(definition_of(ccray.Problem(rosenbrock, box(4)))), ValueError("mine")
+    method = resolve_method("de", None, None, setup.problem)
+    engine = Engine(Coordinator(setup, method, 1, 100, -np.inf, first_state(setup, method, 1, None, ())), Book())
+    [task] = engine.issue()
+    engine.commit([(task.number, Outcome.given_up(error)), (task.number, Outcome.given_up())])
+    assert engine.cut_short() is error
 
 
 @pytest.mark.parametrize(("name", "parallelism"), [("auto", 4), ("auto", 32), ("decc-rag", 4), ("decc-rag", 32)])
@@ -42,7 +51,7 @@ def test_tasks_may_be_computed_and_committed_in_any_order(name, parallelism):
         if not engine.round_ended:
             task = out.pop(rng.randrange(len(out)))
             numbers.append(task.number)
-            engine.commit([(task.number, backend.take(task.turn, task.context))])
+            engine.commit([(task.number, backend.take(task.turn, task.context, task.journal))])
     assert not out and len(set(numbers)) == len(numbers) > len(coordinator.state.history)
     assert most_contexts == (2 if (name, parallelism) == ("auto", 32) else 1)
     whole = solve(problem, method=name, max_evals=9000, parallelism=parallelism)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from helpers import box, command, descendants, is_alive, solve, sphere, wait_for
+from helpers import box, descendants, fresh_command, is_alive, solve, sphere, wait_for
 from scipy.optimize import LinearConstraint
 
 import ccray
@@ -129,6 +129,6 @@ def model(x):
 
 problem = ccray.Problem(model, [(0, 1)])
 """)
-    done = command("run", "model.py:problem", "--max-evals", 200, "-o", "run", cwd=tmp_path)
+    done = fresh_command("run", "model.py:problem", "--max-evals", 200, "-o", "run", cwd=tmp_path)
     assert done.returncode == 1 and "NOT SAVED" in done.stdout
     assert float(done.stdout.split()[-1]) == pytest.approx(0.25)

@@ -55,6 +55,8 @@ class Engine:
     def commit(self, done: Iterable[tuple[int, Outcome]]) -> None:
         """Outcomes, with their tasks' numbers. After a halted one, only `cut_short` can end its round."""
         for number, outcome in done:
+            if number in self._outcomes and self._outcomes[number].error:
+                continue  # another worker has reported its part of a task that the user's code has ended
             self._outcomes[number] = outcome
             if not outcome.halted:
                 journal = self.tasks[number].journal
