@@ -28,6 +28,7 @@ from ccray._model import state
 from ccray._model.problem import definition_of, of_residuals, problem_from
 from ccray._storage import archive, checkpoint, codec, folder
 from ccray.subsolvers._registry import SUBSOLVERS
+from ccray.subsolvers.evolution.antithetic import HadamardRows
 
 LAYOUTS = ROOT / "tests/fixtures/state-layouts.json"
 
@@ -76,7 +77,7 @@ def layouts():
             visit(checkpoint.read(Path(run, folder.CHECKPOINT))[1])
     # These last only from one round to the next.
     visit([Unassessed(0, np.zeros(1)), Solution(*np.zeros((3, 1))), Found((0, 0), *np.zeros((2, 1)))])
-    visit(Added(NO_BEST, 0))
+    visit([Added(NO_BEST, 0), HadamardRows(*np.zeros((3, 1)))])
     visit([ConstraintCheck(), Forecast(), vars(ccray.least_squares(np.sin, box(3), max_evals=9))["_posterior"]])
     return found
 

@@ -148,3 +148,20 @@ def test_residuals_from_the_command_line(tmp_path):
     assert not command("run", "m.py:r", *flags, cwd=tmp_path).returncode
     result = json.loads(command("resume", "run", "--max-evals", 80, "--json", cwd=tmp_path).stdout)
     assert result["fun"] < 1e-20 and result["njev"] > 0 and result["nfev"] + result["njev"] == 80
+
+
+@pytest.mark.parametrize("held", [0, 10])
+def test_many_workers_probe_a_whole_hessian_and_save_steps(held, monkeypatch):
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.normal(size=(30, 30)))[0] * np.logspace(0, 2.5, 30)
+    best = np.r_[np.ones(held), rng.uniform(-0.8, 0.8, 30 - held)]
+
+    def bowl(x):
+        return np.square((x - best) @ turn).sum() + 1e4 * (1 - x[:held]).sum()
+
+    def run():
+        return solve(bowl, box(30), subsolver=ccray.LBFGS(), parallelism=64, target=1e-3, max_evals=50_000)
+
+    probed = run()
+    monkeypatch.setattr("ccray.subsolvers.local.probed_hessian._MOST_VARIABLES", 0)
+    assert probed.fun <= 1e-3 and probed.nfev < 0.7 * run().nfev

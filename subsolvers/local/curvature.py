@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ccray._evaluation.job import Gate
 from ccray._numerics.types import Array
 from ccray.subsolvers.local.iterate import QuasiNewtonState
 
@@ -18,6 +19,9 @@ _FAILURES = 3  # line searches in a row that a matrix survives
 
 
 class Curvature(ABC):
+    def probe(self, state: QuasiNewtonState, gate: Gate, held: Array) -> None:  # noqa: B027
+        """Before each step, it may make evaluations of its own. `held` is a mask of the variables on their bounds."""
+
     @abstractmethod
     def learn(self, state: QuasiNewtonState, step: Array, change: Array) -> None:
         """From a pair whose product is positive."""
@@ -88,10 +92,7 @@ class Dense(Curvature):
 
     def learn(self, state: QuasiNewtonState, step: Array, change: Array) -> None:
         assert state.inverse is not None
-        product = step @ change
-        mapped = state.inverse @ change / product
-        half = np.outer((1 + change @ mapped) / (2 * product) * step - mapped, step)
-        state.inverse += half + half.T
+        update_inverse(state.inverse, step, change)
         state.reach = state.reach**0.8 * root_mean_square(step) ** 0.2
 
     def directions(self, state: QuasiNewtonState, slopes: Array, inverse_diagonal: Array | None) -> list[Array]:
@@ -110,6 +111,14 @@ class Dense(Curvature):
     def doubt(self, state: QuasiNewtonState) -> bool:
         state.reach /= 100
         return state.fruitless < _FAILURES
+
+
+def update_inverse(inverse: Array, step: Array, change: Array) -> None:
+    """By the BFGS formula, in place."""
+    product = step @ change
+    mapped = inverse @ change / product
+    half = np.outer((1 + change @ mapped) / (2 * product) * step - mapped, step)
+    inverse += half + half.T
 
 
 def root_mean_square(entries: Array) -> float:

@@ -15,7 +15,18 @@ from ccray.subsolvers.local.descent import Iterate
 from ccray.subsolvers.local.intervals import Gradient, Intervals
 
 
-@versioned("quasi-newton", 1)
+@versioned("hessian-wait", 1)
+@dataclass
+class HessianWait:
+    """Until the next Hessian is probed."""
+
+    evals: float = 0.0  # for which the workers have had time since the last one
+    factor: float = 1.0  # on its cost, which they must reach
+    merit: float = 0.0  # before the last step
+    gain: float = 0.0  # of the step before that
+
+
+@versioned("quasi-newton", 2)
 @dataclass
 class QuasiNewtonState(Iterate):
     """Steps and gradients are in step scales."""
@@ -35,6 +46,7 @@ class QuasiNewtonState(Iterate):
     changes: list[Array] = field(default_factory=list)  # of the gradient, over each of them
     inverse: Array | None = None  # of the Hessian
     reach: float = 0.0  # the usual step in a variable
+    wait: HessianWait = field(default_factory=HessianWait)
     # Of the line search.
     stretch: float = 1.0  # the length that has lately been best
     fits: bool = False  # whether the last fitted line was clearly a parabola

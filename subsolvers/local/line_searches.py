@@ -18,7 +18,7 @@ _TRIALS = 25  # along one line
 _ARMIJO = 1e-4  # the usual share of the promised decrease
 _LIKELY_LENGTHS = (1.0, 2.5)  # whose gradients join a batch. More than two save next to no batches
 _MOST_GUESSED = 1000  # variables
-_ENOUGH_LENGTHS = 0.7  # of a batch, where stragglers are skipped: a neighbouring length is about as good
+_ENOUGH_LENGTHS = 0.5  # of a batch, where stragglers are skipped: a neighbouring length is about as good
 _NEARLY = 0.6  # of the best gain in a batch
 _ANY_LENGTH = 2.0 ** np.array([*range(-40, -6, 2), *range(-6, 4)])  # where the direction's own length means little
 

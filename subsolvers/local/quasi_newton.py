@@ -1,7 +1,7 @@
 """The one quasi-Newton method, composed of three independent choices. Bounds are kept by projection.
 
     derivatives   `Given`, `Forward`, or `Adapted` to the model's error
-    curvature     `LimitedMemory` or `Dense`
+    curvature     `LimitedMemory`, `Dense` or `ProbedHessian`
     line search   `Parabolic`, `Wolfe` or `InOneBatch`; and round any of them `OrFitted`
 
 On an inexact model it keeps only the pairs that stand clear of the gradients' error, after Shi, Xie, Byrd and Nocedal,
@@ -25,6 +25,7 @@ from ccray.subsolvers.local.intervals import Gradient
 from ccray.subsolvers.local.iterate import QuasiNewtonState, Trial, measured
 from ccray.subsolvers.local.line_fit import OrFitted
 from ccray.subsolvers.local.line_searches import InOneBatch, Lines, LineSearch, Parabolic, Wolfe
+from ccray.subsolvers.local.probed_hessian import ProbedHessian
 
 _GIVEN_MEMORY = 12  # more pairs gain little, and each costs as much time as a cheap gradient
 _CLEAR_PAIR = 2  # errors by which a pair's curvature must be positive
@@ -40,7 +41,7 @@ def suited_descent(memory: int, accuracy: Accuracy, traits: Traits) -> "QuasiNew
     search = InOneBatch() if traits.wide else Parabolic()
     if accuracy.inexact or traits.unscaled:
         return QuasiNewton(Adapted(), LimitedMemory(memory), OrFitted(search))
-    return QuasiNewton(Forward(), LimitedMemory(memory), search)
+    return QuasiNewton(Forward(), ProbedHessian(memory) if traits.wide else LimitedMemory(memory), search)
 
 
 def descent_cost(dim: int, traits: Traits) -> Cost:
@@ -114,6 +115,7 @@ class QuasiNewton(Descent):
         gate.note_gradient(state.x, gradient.slopes)
         held = is_held(state.x, gradient.slopes, gate.lower, gate.upper)
         self._learn(state, gradient, held)
+        self.curvature.probe(state, gate, held)
         trial = self.line_search.search(state, gate, self._lines(state, gate, gradient, held))
         if trial is None and not gate.left:
             return
