@@ -6,7 +6,7 @@ import numpy as np
 
 from ccray._engine.policy.ledger import Ledger, Queue, Roster
 from ccray._engine.policy.offers import OFFERS, Offer, Scope, Start, offers_for
-from ccray._engine.policy.schedule import Flight, Population, Schedule, gain, least_gain
+from ccray._engine.policy.schedule import Flight, Population, Schedule, Shape, gain, least_gain
 from ccray._engine.policy.sharing import MOST_SHARING
 from ccray._engine.tuning import TUNING
 from ccray._evaluation.ranking import Key
@@ -156,7 +156,8 @@ class ByGain(Schedule):
         # With two flights, one always serves the main queue. Another must first have saved up for its turn.
         if not (room > 0 and all(flight.background for flight in flights)):
             other = int(np.where(shares > 0, ledger.credit, -np.inf).argmax())
-            if other != queue and ledger.credit[other] >= self._allowance(int(priorities[other].argmax()), context, 0):
+            first = int(priorities[other].argmax())
+            if other != queue and ledger.credit[other] >= self._allowance(first, context, Shape()):
                 queue = other
         self._charge, self._priority = shares - (np.arange(len(Queue)) == queue), priorities[queue]
         priority = self._away_from_flights(self._priority)
@@ -219,17 +220,19 @@ class ByGain(Schedule):
         others = [k for flight in flights for k in flight.slots]
         return not flights[0].background or bool(0 < rates[chosen].max() < rates[others].max() / WITHIN)
 
-    def _shapes(self, chosen: list[int], *, background: bool) -> list[tuple[int, int]]:
-        """The turns of the highest priority share the width."""
+    def _shapes(self, chosen: list[int], *, background: bool) -> list[Shape]:
+        """The turns of the highest priority share the width. The others only fill their gaps, and must end first."""
         if (width := self._method.width) == 1:
-            return [(1, 0)] * len(chosen)
+            return [Shape()] * len(chosen)
         urgent = self._priority[chosen] >= self._priority[chosen].max() / WITHIN
-        sizes = np.array([self.populations[k].indices.size for k in chosen])
-        if urgent.sum() >= _WIDTH.many and sizes[urgent].sum() >= width:
-            return [(1, 0)] * len(chosen)  # their gradients fill the workers, and careful line searches save iterations
-        share = max(width // int(urgent.sum()), 2)
         depth = _WIDTH.background_depth if background else _WIDTH.depth
-        return [(share if first else min(share, _WIDTH.least), depth) for first in urgent]
+        wide = Shape(max(width // int(urgent.sum()), 2), depth)
+        filling = Shape(min(wide.width, _WIDTH.least), depth, max(width * depth // len(chosen), 1))
+        # Where their gradients fill the workers, descents keep to their careful line searches, which save iterations.
+        probes = np.array([self.populations[k].indices.size * self._solvers[k].capabilities.uses_jac for k in chosen])
+        filled = np.count_nonzero(probes[urgent]) >= _WIDTH.many and probes[urgent].sum() >= width
+        shapes = zip(probes, urgent, strict=True)
+        return [Shape() if filled and count else wide if first else filling for count, first in shapes]
 
     def _book(self, flight: Flight) -> None:
         flight.charge = self._charge

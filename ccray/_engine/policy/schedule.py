@@ -4,7 +4,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,14 @@ class Population:
     seen: int = -1  # the revision of the context for which its merits hold
     inherited: Array | None = None  # members from before the last regrouping
     averaging: bool = False  # as its last `Report` said
+
+
+class Shape(NamedTuple):
+    """Of a turn in a search for many workers."""
+
+    width: int = 1  # the points that its batches should have
+    depth: int = 0  # its most batches; 0 for no limit
+    evals: int | None = None  # its length, in place of the usual one
 
 
 @versioned("flight", 2)
@@ -129,9 +137,8 @@ class Schedule(ABC):
     def _book(self, flight: Flight) -> None:  # noqa: B027
         """Takes note of a flight that is about to leave."""
 
-    def _shapes(self, chosen: list[int], *, background: bool) -> list[tuple[int, int]]:
-        """The width and the depth of each turn."""
-        return [(max(self._method.width // len(chosen), min(self._method.width, 2)), 0)] * len(chosen)
+    def _shapes(self, chosen: list[int], *, background: bool) -> list[Shape]:
+        return [Shape(max(self._method.width // len(chosen), min(self._method.width, 2)))] * len(chosen)
 
     def opens(self, context: Context, remaining: int) -> Start | None:
         """If a solver of all the variables is about to have the next turn whatever is measured, its place."""
@@ -203,16 +210,16 @@ class Schedule(ABC):
             return None
         background, tasks = self._in_background(chosen), list[list[Turn]]()
         sets = self._sets(chosen)
-        for slots, (width, depth) in zip(sets, self._shapes([s[0] for s in sets], background=background), strict=True):
+        for slots, shape in zip(sets, self._shapes([s[0] for s in sets], background=background), strict=True):
             available = remaining - merge.reserve(len(tasks) + 1)
             if available <= 2 * CHECKS:
                 del slots[1:]
             available -= CHECKS * (len(slots) > 1)
-            allowance = max(self._allowance(k, context, width * depth) for k in slots)
+            allowance = max(self._allowance(k, context, shape) for k in slots)
             if (tasks or flights) and available < allowance:
                 break
             limits = allowance, min(2 * allowance, available)
-            tasks.append([self._turn(k, *limits, revision)._replace(width=width, depth=depth) for k in slots])
+            tasks.append([self._turn(k, *limits, revision, shape) for k in slots])
             remaining -= shared_limit(tasks[-1])
         if not (turns := [turn for task in tasks for turn in task]):
             return None
@@ -232,14 +239,15 @@ class Schedule(ABC):
     def _can_share(self, slot: int) -> bool:
         return self.sharing is not None and can_share(self.subsolver(slot).capabilities, self.state.traits)
 
-    def _turn(self, slot: int, allowance: int, limit: int, revision: int) -> Turn:
+    def _turn(self, slot: int, allowance: int, limit: int, revision: int, shape: Shape) -> Turn:
         population = self.populations[slot]
         seed, moved = (self._seed, int(Stream.POPULATION), population.serial), population.seen != revision
         own = population.state, population.indices, allowance, limit, seed, moved, population.inherited
-        return Turn(None, *own, slot=slot)
+        return Turn(None, *own, slot=slot, width=shape.width, depth=shape.depth)
 
-    def _allowance(self, slot: int, context: Context, least: int) -> int:
-        wanted, population = max(self._wanted(slot, context), least), self.populations[slot]
+    def _allowance(self, slot: int, context: Context, shape: Shape) -> int:
+        population = self.populations[slot]
+        wanted = shape.evals or max(self._wanted(slot, context), shape.width * shape.depth)
         if not context.accuracy.repeats:
             wanted = max(wanted, self._shortest_noisy_turn(context))
         subsolver = self.suited(slot, context.accuracy)
