@@ -6,6 +6,8 @@ from hypothesis import settings
 
 from ccray._backends.actors.session import ray_session
 
+# Ray's workers usually yield to other processes, and the tests that run beside them would then starve them.
+os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
