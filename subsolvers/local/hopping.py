@@ -15,7 +15,7 @@ from ccray._numerics.types import Array
 from ccray.subsolvers._protocol import Cost, Subsolver, Traits
 from ccray.subsolvers._state import random_points
 from ccray.subsolvers.local.curvature import LimitedMemory
-from ccray.subsolvers.local.descent import Descent
+from ccray.subsolvers.local.descent import CRAWLING, Descent
 from ccray.subsolvers.local.gauss_newton import GaussNewton
 from ccray.subsolvers.local.gradients import Forward, Given
 from ccray.subsolvers.local.line_searches import Parabolic, Wolfe
@@ -79,7 +79,11 @@ class Hopping(Subsolver):
         """It forecasts what it has won in the later part of its life, or else a fading share of the usual gap."""
         recent = sum(gain for spent, gain in state.gains if _STREAK * spent > state.spent)
         gain = max(recent, state.gap / (1 + state.spent / (_FIRST_SHARE * gate.budget)))
-        return Report(forecast=Forecast(gain, state.spent + 1, recent > 0 and state.gap > 0), solution=state.solution)
+        # Under constraints no other solver can finish a winning relaxation, since none has its multipliers.
+        in_step = gate.rows.constrained and state.local is not None and state.values[-1] < state.best[1]
+        in_step = in_step and len(state.values) < CRAWLING
+        forecast = Forecast(gain, state.spent + 1, recent > 0 and state.gap > 0, in_step)
+        return Report(forecast=forecast, solution=state.solution)
 
     def evolve(self, state: HoppingState, gate: Gate) -> None:
         rng = np.random.default_rng(state.stream)

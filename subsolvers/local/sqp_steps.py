@@ -20,6 +20,7 @@ _ARMIJO = 1e-4
 _LENGTHS = np.array([4, 2, 1.4, 0.7, 0.5, 0.3, 0.15, 0.05, 0.01, 1e-3, 1e-4, 1e-6])
 _WEIGHT_MARGIN = 1.2  # over the multipliers, so that a step's gain in feasibility shows in the merit
 _WEIGHT_MEMORY = 100  # times the largest multiplier: a heavier weight is left from far away, and makes steps crawl
+_REACHED = 1e-6  # of a step: a constraint this near its end is active, as far as the programme's accuracy can tell
 _NEXT_TO_NOTHING = 1e-10  # of the merit's size
 
 
@@ -56,7 +57,7 @@ def advance(state: SQPState, gate: Gate, model: LinearModel, curvature: qp.Curva
         state.multipliers = multipliers
         return False
     start, length, correction, best = merit(state.outputs), 1.0, np.zeros(step.size), None
-    lowest = start
+    lowest, longest = start, _longest(region, step)
     for trial in range(TRIALS):
         if trial and gate.width > 1:  # all further lengths at once
             moves = np.outer(_LENGTHS, step) + np.outer(_LENGTHS**2, correction)
@@ -74,9 +75,9 @@ def advance(state: SQPState, gate: Gate, model: LinearModel, curvature: qp.Curva
         ratio = -slope * length / (2 * rise) if rise > 0 else 4.0
         if merit(outputs) < min(lowest, start + _ARMIJO * slope * length):
             best, lowest = (x, outputs), merit(outputs)
-            if length < 1 or 0.7 < ratio < 1.5:
+            if length < 1 or 0.7 < ratio < 1.5 or (ratio > 1 and length >= longest):
                 break
-            length *= min(ratio, 4.0)
+            length = min(length * min(ratio, 4.0), longest)
         elif best or -slope * length < noise or not gate.left:
             break
         else:
@@ -93,6 +94,15 @@ def advance(state: SQPState, gate: Gate, model: LinearModel, curvature: qp.Curva
         forget_curvature(state)
     state.ended = state.fruitless >= PATIENCE
     return True
+
+
+def _longest(region: qp.Region, step: Array) -> float:
+    """The multiple of a step at which it meets a constraint that it had not reached. Such a constraint has no weight,
+    so the merit would let a lengthened step break it at will."""
+    moves = region.slopes @ step
+    room = np.where(moves > 0, region.high - moves, moves - region.low)
+    ahead = (room > _REACHED * abs(step).max()) & (moves != 0)
+    return 1 + float((room[ahead] / abs(moves[ahead])).min(initial=np.inf))
 
 
 def _distance(model: LinearModel, values: Array) -> float:
