@@ -98,7 +98,7 @@ def on_bounds(result: Result, log: LogView) -> str:
     at_low, at_high = ordered & (result.x - low <= near), ordered & (high - result.x <= near)
     places = np.flatnonzero(at_low | at_high)
     text = (
-        f"{at_low.sum():,} variables are on their low bound and {at_high.sum():,} on their high one, of {low.size:,}."
+        f"Of {low.size:,} variables, the low bound holds {at_low.sum():,} and the high bound {at_high.sum():,}."
     )
     slopes = np.full(low.size, np.nan) if result.jac is None or "residuals" in result else result.jac
     shown = places[np.argsort(-np.nan_to_num(abs(slopes * _ranges(result))[places]), kind="stable")][:_MOST_ROWS]
