@@ -184,14 +184,24 @@ def test_a_modest_budget_is_not_spent_on_testing_the_groups():
     assert solve(ccray.problems.get("cec2010:f7"), max_evals=50_000).fun < 1e-8
 
 
-@pytest.mark.parametrize("x0", [None, [0.5] * 18 + [0]])
-def test_circles_that_start_in_one_place_part_at_once(x0):
-    i, j = np.triu_indices(9, 1)
+def circles(count):
+    i, j = np.triu_indices(count, 1)
 
     def packing(z):
-        return -z[-1], z[-1] ** 2 - (z[i] - z[j]) ** 2 - (z[9 + i] - z[9 + j]) ** 2, []
+        return -z[-1], z[-1] ** 2 - (z[i] - z[j]) ** 2 - (z[count + i] - z[count + j]) ** 2, []
 
-    problem = ccray.Problem.from_model(packing, [(0, 1)] * 19)
+    return ccray.Problem.from_model(packing, [(0, 1)] * (2 * count + 1))
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_descent_that_has_nearly_converged_does_not_run_through_other_constraints(seed):
+    result = solve(circles(22), max_evals=5000, seed=seed)
+    assert result.fun < -0.24 and spent_by_solver(result)["sqp"] < 2000
+
+
+@pytest.mark.parametrize("x0", [None, [0.5] * 18 + [0]])
+def test_circles_that_start_in_one_place_part_at_once(x0):
+    problem = circles(9)
     assert solve(problem, x0=x0, max_evals=1000).fun < -0.35
     assert solve(problem, x0=x0, max_evals=10_000).fun == pytest.approx(-0.5, abs=1e-6)  # a grid of three by three
 
