@@ -100,9 +100,12 @@ class Run:
         os.kill(self.callers()[-1], signal.SIGKILL)
 
     def node(self) -> None:
-        raylet = int(Path(f"/proc/{self.callers()[-1]}/stat").read_text().rpartition(")")[2].split()[1])
-        [node] = [n for n in self.cluster.worker_nodes if n.all_processes["raylet"][0].process.pid == raylet]
-        self.cluster.remove_node(node, allow_graceful=False)
+        """The model runs in a worker, or after repeated losses in a worker's child."""
+        nodes = {node.all_processes["raylet"][0].process.pid: node for node in self.cluster.worker_nodes}
+        pid = self.callers()[-1]
+        while pid not in nodes:
+            pid = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+        self.cluster.remove_node(nodes[pid], allow_graceful=False)
         self.cluster.add_node(num_cpus=1, object_store_memory=1e8)
 
     def memory(self) -> None:
