@@ -26,7 +26,6 @@ installed-tree: $(VENV)/.dev
 	$(BIN)/pip install --quiet --no-index --no-deps --no-build-isolation --no-compile --target build/typed .
 
 setup: $(VENV)/.installed
-	$(BIN)/python -m compileall -q ccray subsolvers problems
 	$(BIN)/ccray compile
 
 # Everything that needs the network.

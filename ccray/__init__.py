@@ -7,6 +7,8 @@ import importlib as _importlib
 import os as _os
 from typing import TYPE_CHECKING
 
+from ccray._numerics.garbage import collector_paused as _collector_paused
+
 __version__ = "0.2.0"
 
 # In a checkout `subsolvers` and `problems` lie beside this folder; a wheel has them inside it.
@@ -87,7 +89,8 @@ else:
         if name in _PACKAGES:
             return _importlib.import_module(f"ccray.{name}")
         if name in _HOMES:
-            return getattr(_importlib.import_module(f"ccray.{_HOMES[name]}"), name)
+            with _collector_paused():
+                return getattr(_importlib.import_module(f"ccray.{_HOMES[name]}"), name)
         raise AttributeError(f"module 'ccray' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

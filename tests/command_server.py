@@ -1,5 +1,6 @@
 """Forks a `ccray` command for each line of its input, so that the tests load the libraries and kernels only once."""
 
+import gc
 import json
 import os
 import runpy
@@ -8,6 +9,7 @@ import sys
 import ccray
 
 ccray.minimize(lambda x: float(x @ x), [(-1, 2)] * 2, max_evals=2000, seed=1, workers=1)
+gc.freeze()  # a collection in a child would copy every page
 for line in sys.stdin:
     if child := os.fork():
         print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)

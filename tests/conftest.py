@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -32,3 +33,4 @@ def pytest_collection_modifyitems(items):
     """The longest files go first, so that parallel processes finish together."""
     longest = ["test_ray.py", "test_cluster.py"]
     items.sort(key=lambda item: item.path.name not in longest)
+    gc.freeze()  # all that has been imported stays, and each full collection would search it again

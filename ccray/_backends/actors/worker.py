@@ -18,10 +18,12 @@ from ccray._evaluation.pickling import CarriedError
 from ccray._evaluation.threads import environment_for
 from ccray._evaluation.watch import Watch
 from ccray._model.errors import InputError
+from ccray._numerics.garbage import collector_paused
 
 HELD = "held by the actor"  # in place of a state
 
 
+@collector_paused()
 def _load_setup(code: Code, payload: bytes, environment: dict[str, str], threads: int) -> Any:
     """Numba must not be imported before its number of threads is set, so this file imports it only here."""
     os.environ.update(environment | environment_for(threads))
