@@ -8,8 +8,9 @@ WHEELS := build/wheels
 demo: setup
 	$(BIN)/ccray run cec2010:f14 --max-evals 3e6 --workers 2 --seed 1 --progress --output runs/demo-$$(date +%Y%m%d-%H%M%S)
 
+# Three processes keep two cores busy, since the tests of Ray spend much of their time waiting.
 test: lint docs setup $(WHEELS)/.done
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
 lint: installed-tree
 	$(BIN)/ruff check .

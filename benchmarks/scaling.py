@@ -73,7 +73,7 @@ def warm_rate(fun: Objective, method: str, dim: int, evals: float) -> float:
 
 def sleeping_run(case: Case, workers: int, evals: float, stragglers: str, seed: int) -> list[float]:
     """The workers' share of time in the model, calls for each counted evaluation, and the driver's points a second."""
-    bounds, marks = [(-4, 6)] * case[1], list[np.ndarray]()
+    bounds, marks = [(-2, 2)] * case[1], list[np.ndarray]()
     given = {"method": case[0], "parallelism": workers, "max_evals": evals, "seed": seed, "stragglers": stragglers}
     ccray.minimize(chain, bounds, workers=1, **given)  # loads the kernels
 
