@@ -97,9 +97,7 @@ def on_bounds(result: Result, log: LogView) -> str:
         ordered[slot.start : slot.start + slot.size] = False
     at_low, at_high = ordered & (result.x - low <= near), ordered & (high - result.x <= near)
     places = np.flatnonzero(at_low | at_high)
-    text = (
-        f"Of {low.size:,} variables, the low bound holds {at_low.sum():,} and the high bound {at_high.sum():,}."
-    )
+    text = f"Of {low.size:,} variables, the low bound holds {at_low.sum():,} and the high bound {at_high.sum():,}."
     slopes = np.full(low.size, np.nan) if result.jac is None or "residuals" in result else result.jac
     shown = places[np.argsort(-np.nan_to_num(abs(slopes * _ranges(result))[places]), kind="stable")][:_MOST_ROWS]
     rows = [
