@@ -52,7 +52,7 @@ def test_a_fit_shows_its_uncertainty_and_terms_are_shown(tmp_path):
     assert "Residuals" in headings(page) and f"{fit.stderr[-1]:.6g}" in page.read_text()
     by_terms = solve(lambda x: (x - 2) ** 2, box(8), terms=True, max_evals=100)
     page = ccray.report(by_terms, tmp_path / "terms.html")
-    assert "Terms" in headings(page) and "8 on their high one" in page.read_text()
+    assert "Terms" in headings(page) and "the high bound 8." in page.read_text()
 
 
 def test_a_run_in_progress_has_a_report(tmp_path):
