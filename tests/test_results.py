@@ -97,3 +97,14 @@ def test_an_added_point_is_logged_and_can_be_the_best(tmp_path):
                 optimizer.tell(trial, sphere(trial.x))
     result = ccray.load(tmp_path)
     assert (result.fun, result.nfev) == (0, 20) and result.evaluations["solver"].to_pylist().count("added") == 1
+
+
+def test_a_descent_that_the_budget_has_cut_off_is_not_called_converged():
+    def pipes(diameters):
+        return float(f"{1e5 * np.sum(diameters**1.5):.6g}"), [float(f"{np.sum(1e-3 / diameters**5):.6g}") - 25], []
+
+    problem = ccray.Problem.from_model(pipes, [(0.05, 0.6)] * 6)
+    least = 6e5 * (6e-3 / 25) ** 0.3
+    for evals in range(30, 120, 5):
+        result = solve(problem, max_evals=evals)
+        assert result.verdict != "converged" or result.fun < 1.01 * least

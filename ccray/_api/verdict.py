@@ -84,6 +84,13 @@ def _stretch(run: Coordinator) -> int:
     )
 
 
+def _was_cut_off(run: Coordinator, stretch: int) -> bool:
+    """Whether a descent under constraints was still on its way. Its iterates may be infeasible, and so gain nothing
+    for some steps, which are all that the stretch of a short run holds."""
+    ledger, traits = run.state.schedule.ledger, run.state.schedule.traits
+    return bool(traits.constrained and ledger and ledger.in_step.any() and stretch > _STRETCH * _evaluations(run))
+
+
 def _by_last_gains(run: Coordinator, feasible: Array, least: float = 0.0) -> Verdict:
     """A gain counts as at least `least`."""
     best, gain, stretch = feasible[-1, 2], feasible[0, 2] - feasible[-1, 2], _stretch(run)
@@ -93,6 +100,8 @@ def _by_last_gains(run: Coordinator, feasible: Array, least: float = 0.0) -> Ver
     found = f"gave {_share(lately / gain)} of the gain" if lately else "gained nothing"
     if _shows_valleys(run):
         reason = "the model shows signs of several valleys, so a longer run may find a better one"
+    elif _was_cut_off(run, stretch):
+        reason = "the descent had not come to its end"
     elif run.method.subsolver:
         reason = "this method may have stalled short of a minimum"
     else:
